@@ -1,0 +1,145 @@
+"""The datapath: a frozen description of the fixed-point filter, with every decision taken.
+
+It is a list of nodes over integer signals. A tapped line, a direct-form-I biquad and the
+subtraction of the predicted echo are each one node. For every sample n, in the list's order:
+
+    sum        = Σ (tap.coefficient · tap.source[n − tap.delay]) << tap.shift
+                 + Σ shaping[k] · residue[n − 1 − k]
+    rounded    = sum / 2^shift, to the nearest integer, ties as `rounding` says
+    residue[n] = sum − (rounded << shift)
+    value[n]   = rounded, clamped to `width` signed bits if `saturate`
+
+Every term is added, so a biquad's taps on its own output hold −a1 and −a2. In an I/Q datapath
+signals and coefficients are complex, and I and Q round and clamp apart. All history starts at 0.
+The bit-true model, the C and the core are three readings of this page.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+ADC = "adc"  # the input signal; a code outside the ADC's range is clamped to it
+DAC = "dac"  # the last node
+
+# The limits let every product be one 32 × 32 → 64 multiplication on a CPU.
+MAX_WIDTH = 32
+MAX_ACCUMULATOR = 64
+
+Code = tuple[int, ...]  # one sample: (value,) or (i, q)
+
+
+@dataclass(frozen=True)
+class Tap:
+    """One product: (real + j·imag) · source[n − delay], shifted left by ``shift``.
+
+    ``bits`` is 0 for a constant. Otherwise the coefficient sits in a signed register of so many
+    bits (two registers in an I/Q datapath) that can be reloaded at run time.
+    """
+
+    source: str
+    delay: int
+    real: int
+    imag: int = 0
+    shift: int = 0
+    bits: int = 0
+
+
+@dataclass(frozen=True)
+class Node:
+    """A sum of products with one rounding.
+
+    ``accumulator`` signed bits hold every product and every partial sum, in any order, the
+    rounding's half included. Unless the node saturates, ``width`` signed bits hold every value.
+    The quantiser proves both. ``role`` is one line for the comments of generated code.
+    """
+
+    name: str
+    taps: tuple[Tap, ...]
+    accumulator: int
+    shift: int
+    width: int
+    rounding: Literal["half_even", "half_up"] = "half_even"
+    saturate: bool = False
+    shaping: tuple[int, ...] = ()
+    role: str = ""
+
+
+@dataclass(frozen=True)
+class Datapath:
+    """ADC codes in, DAC codes out. Raises ValueError if it is not well formed."""
+
+    iq: bool
+    adc_bits: int
+    nodes: tuple[Node, ...]
+
+    def __post_init__(self) -> None:
+        names = [ADC, *(node.name for node in self.nodes)]
+        _require(len(set(names)) == len(names) and names[-1] == DAC, "the nodes' names")
+        _require(2 <= self.adc_bits <= MAX_WIDTH and self.nodes[-1].saturate, "the converters")
+        for place, node in enumerate(self.nodes, 1):
+            _require(bool(re.fullmatch(r"[a-z][a-z0-9_]*", node.name)), "a node's name")
+            _require(bool(re.fullmatch(r"[\w ,.:;()'+=-]*", node.role, re.A)), "a node's role")
+            _require(1 <= node.width <= MAX_WIDTH, f"the width of {node.name}")
+            _require(0 <= node.shift < node.accumulator <= MAX_ACCUMULATOR, f"{node.name}'s sum")
+            _require(node.rounding in ("half_even", "half_up"), f"the rounding of {node.name}")
+            for tap in node.taps:
+                visible = names if tap.delay > 0 else names[:place]
+                bits = max(signed_bits(tap.real), signed_bits(tap.imag))
+                _require(
+                    tap.source in visible
+                    and tap.delay >= 0
+                    and 0 <= tap.shift < MAX_ACCUMULATOR
+                    and bits <= (tap.bits or MAX_WIDTH) <= MAX_WIDTH
+                    and (self.iq or not tap.imag),
+                    f"a tap of {node.name}",
+                )
+
+    @property
+    def lanes(self) -> int:
+        return 2 if self.iq else 1
+
+    @property
+    def dac_bits(self) -> int:
+        return self.nodes[-1].width
+
+    @property
+    def reloadable(self) -> bool:
+        return any(tap.bits for node in self.nodes for tap in node.taps)
+
+    def width(self, signal: str) -> int:
+        if signal == ADC:
+            return self.adc_bits
+        return next(node.width for node in self.nodes if node.name == signal)
+
+    def depth(self, signal: str) -> int:
+        """How many past samples of the signal some tap reads."""
+        taps = (tap for node in self.nodes for tap in node.taps if tap.source == signal)
+        return max((tap.delay for tap in taps), default=0)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> Datapath:
+        def node(item: dict[str, Any]) -> Node:
+            taps = tuple(Tap(**tap) for tap in item["taps"])
+            return Node(**{**item, "taps": taps, "shaping": tuple(item["shaping"])})
+
+        return cls(data["iq"], data["adc_bits"], tuple(map(node, data["nodes"])))
+
+
+def signed_bits(value: int) -> int:
+    """The fewest two's-complement bits that hold the value."""
+    return (value if value >= 0 else ~value).bit_length() + 1
+
+
+def code_range(bits: int) -> tuple[int, int]:
+    """The lowest and the highest value of a signed word."""
+    return -(1 << bits - 1), (1 << bits - 1) - 1
+
+
+def _require(condition: bool, what: str) -> None:
+    if not condition:
+        raise ValueError(f"malformed datapath: {what}")

@@ -1,0 +1,1 @@
+"""From a datapath to C99, and the runners that execute it."""

@@ -1,0 +1,1 @@
+"""From a datapath to an Amaranth core, and its cocotb bench."""
