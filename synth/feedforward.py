@@ -1,0 +1,245 @@
+"""Stability of the feedforward loop y = v + C y − TX e^(−Ts) H K S RX y.
+
+The canceler sees P = S RX (1 − C)⁻¹ TX e^(−Ts) H. The loop is stable exactly when 1 + K P circles
+the origin once for each right-half-plane zero of 1 − C. P is summed over the aliases, after its
+slowly converging terms are taken out and computed exactly. What is left out is bounded, and the
+bound counts against stability and against the margins.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from relaycancel.synth import sweep
+from relaycancel.synth.aliases import (
+    REACH,
+    aliases_of,
+    delayed_sum,
+    envelope,
+    feedthrough,
+    shifts_to,
+    tail_peaks,
+    tail_sums,
+)
+from relaycancel.synth.filters import Filter
+from relaycancel.synth.pulse import SampledEchoes, path_response
+from relaycancel.synth.station import SAME_INSTANT, Station
+from relaycancel.synth.systems import Array
+
+# Aliases times frequencies: what accuracy may cost, and what a verdict may cost at all.
+_USUAL_WORK, _MOST_WORK = 1e6, 3e7
+_MOST_ALIASES = 1024
+
+
+class _Terms(NamedTuple):
+    """1 + K P = rest + Σ passed / (1 − coupling), to within ``doubt``. Columns are frequencies."""
+
+    coupling: Array
+    passed: Array
+    rest: Array
+    doubt: Array
+    far: Array  # bounds Σ |passed · coupling| over the aliases that were left out
+
+    def only(self, columns: Array) -> _Terms:
+        return _Terms(*(part[..., columns] for part in self))
+
+
+class FeedforwardLoop:
+    """The loop of one station and one filter. ``points`` is the grid that sweeps start from."""
+
+    def __init__(self, station: Station, filter: Filter, points: Array) -> None:
+        self.station, self.filter, self.points = station, filter, points
+        self.aliases = aliases = aliases_of(station)
+        self.direct = SampledEchoes(aliases.filters, [(aliases.unit.latency, 1.0)])
+        self.filter_gain = float(np.abs(filter.response(points)).max())
+        self.filter_bounds = envelope(aliases.filters)
+
+    def is_stable(self, gain: float = 1.0) -> bool | None:
+        """The verdict with C scaled by ``gain``, or None if the evidence allows neither."""
+        return _Scaled(self, gain).verdict()[0]
+
+    def margin(self, loop_gain: float) -> float:
+        """The largest relative error of C, at any frequency, that a stable loop survives."""
+        if not self.aliases.rolls_off:
+            return 0.0
+        loop = _Scaled(self, 1.0)
+        points = loop.verdict()[1]
+        # Lower the error until the whole grid survives it, then refine the dips near that level.
+        error = 2 + 2 / loop_gain
+        for start in range(0, len(points), sweep.CHUNK):
+            terms = loop.terms(points[start : start + sweep.CHUNK])
+            while not (safe := loop.survives(terms, np.array(error))).all():
+                terms, error = terms.only(~safe), error / 1.2
+                if error < 1e-9:
+                    return 0.0
+        return 1 / sweep.peak(partial(loop.fragility, 1.4 * error), points, tolerance=2e-4)
+
+    def gain_margin(self, margin: float) -> float:
+        """The smallest flat change of C's gain, up or down, that is not shown stable."""
+        low, growth, signs = margin, 0.004, [1.0, -1.0]
+        for _ in range(60):
+            high = low * (1 + growth) if low else 0.05
+            if failing := [sign for sign in signs if not self.is_stable(1 + sign * high)]:
+                break
+            low, growth = high, min(8 * growth, 0.4)
+        else:
+            return low
+        for _ in range(30):
+            if high - low <= 0.005 * high:
+                break
+            middle = (low + high) / 2
+            if still := [sign for sign in failing if not self.is_stable(1 + sign * middle)]:
+                high, failing = middle, still
+            else:
+                low = middle
+        return low
+
+
+class _Scaled:
+    """The loop with C times a gain, and as many aliases as that gain needs."""
+
+    def __init__(self, loop: FeedforwardLoop, gain: float) -> None:
+        self.loop, self.gain, aliases = loop, gain, loop.aliases
+        high, size = abs(gain) * aliases.high_gain, abs(gain) * aliases.size
+        peaks = tail_peaks(size)
+        allowed = (peaks < 1) & (REACH <= _MOST_ALIASES)
+        work = (2.0 * REACH + 1) * len(loop.points)
+        self.feasible = high < 1 and bool((allowed & (work <= _MOST_WORK)).any())
+        if not self.feasible:
+            return
+        errors = tail_sums(self._left_out(np.where(peaks < 1, size, 0), high))
+        tails = abs(gain) * aliases.tails
+        accurate = (loop.filter_gain * errors < 1e-4) & (
+            (loop.filter_gain * tails < 1e-3) | (REACH >= 6)
+        )
+        enough = accurate | (work > _USUAL_WORK) | (REACH >= _MOST_ALIASES / 2)
+        block = int(np.argmax(allowed & enough))
+        self.reach = int(REACH[block])
+        self.error, self.tail, self.far_gain = errors[block], tails[block], peaks[block]
+        # Aliases whose |C| stays low neither wind nor put a pole of P near the circle.
+        self.winding_reach = min(self.reach, int(REACH[np.argmax((peaks < 0.5) | enough)]))
+        self.winding_reach = max(self.winding_reach, int(REACH[np.argmax(allowed)]))
+        self.repeats = None if aliases.rolls_off else _Repeats(loop, gain)
+
+    def _left_out(self, size: Array, high: float) -> Array:
+        """Bounds on |RX TX C²/(1 − C)|, less its impulses, in each block of aliases."""
+        aliases, (whole, smooth) = self.loop.aliases, self.loop.filter_bounds
+        echoes = size**2 / (1 - size)
+        if aliases.rolls_off:
+            return whole * echoes
+        slope = (1 - np.maximum(size, high)) ** -2 - 1
+        moved = slope * abs(self.gain) * aliases.excess
+        return smooth * echoes + abs(feedthrough(aliases.filters)) * moved
+
+    def terms(self, theta: Array) -> _Terms:
+        loop = self.loop
+        coupling = self.gain * loop.aliases.coupling(theta, self.reach)
+        through = loop.aliases.through(theta, self.reach)
+        exact = loop.direct.response(theta) + self.gain * path_response(loop.station, theta)
+        rest = exact - (through * (1 + coupling)).sum(axis=0)
+        hold = 2 * np.abs(np.sin(theta / 2))
+        doubt = hold * self.error
+        if self.repeats:
+            rest += self.repeats.beyond(theta, self.reach)
+            doubt += self.repeats.error
+        k = loop.filter.response(theta)
+        size = np.abs(k)
+        return _Terms(coupling, k * through, 1 + k * rest, size * doubt, size * hold * self.tail)
+
+    def verdict(self) -> tuple[bool | None, Array]:
+        """Whether the loop is stable, and the grid that resolved it."""
+        if not self.feasible:
+            return None, self.loop.points
+        phase, points = sweep.winding(self._factors, self.loop.points)
+        if math.isnan(phase):
+            return None, points
+        # Beyond these two ends |C| < 1, so 1 − C returns to the real axis by the short way.
+        ends = np.pi * (2 * self.winding_reach + 1) * np.array([-1.0, 1.0])
+        first, last = np.angle(1 - self.gain * self.loop.aliases.coupling(ends, 0)[0])
+        return round((phase + first - last) / (2 * np.pi)) == 0, points
+
+    def _factors(self, theta: Array) -> Array:
+        terms = self.terms(theta)
+        analogue = 1 - terms.coupling
+        analogue[analogue == 0] = 1e-18
+        digital = terms.rest + (terms.passed / analogue).sum(axis=0)
+        digital[np.abs(digital) <= terms.doubt] = np.nan
+        skip = self.reach - self.winding_reach
+        return np.vstack([analogue[skip : len(analogue) - skip], digital])
+
+    def survives(self, terms: _Terms, error: Array) -> Array:
+        """Whether 1 + K P stays clear of zero while each alias of C moves within its disc.
+
+        1/(1 − C) maps a disc to a disc, or to the outside of one if the disc holds C = 1.
+        """
+        analogue, reach = 1 - terms.coupling, error * np.abs(terms.coupling)
+        power = analogue.real**2 + analogue.imag**2 - reach**2
+        power[power == 0] = -1e-36
+        centre = np.abs(terms.rest + (terms.passed * analogue.conj() / power).sum(axis=0))
+        room = (1 - self.far_gain) * (1 - self.far_gain * (1 + error))
+        far = error * terms.far / np.where(room > 0, room, 1)
+        radius = (np.abs(terms.passed) * reach / power).sum(axis=0) + terms.doubt + far
+        inverted = (power < 0).sum(axis=0)
+        return (room > 0) & (inverted < 2) & (np.where(inverted, -centre, centre) > radius)
+
+    def fragility(self, ceiling: float, theta: Array) -> Array:
+        """One over the error that each frequency survives, where that is below the ceiling."""
+        terms, errors = self.terms(theta), np.full(len(theta), ceiling)
+        weak = ~self.survives(terms, errors)
+        if weak.any():
+            terms, low = terms.only(weak), np.full(weak.sum(), ceiling * 1e-9)
+            for step in ceiling / 2 ** np.arange(1, 15):
+                low += step * self.survives(terms, low + step)
+            errors[weak] = low
+        return 1 / errors
+
+
+class _Repeats:
+    """The second and later passes of the echoes that never roll off, where no filter does either.
+
+    Their sum over the aliases does not converge, so they are listed in time, strongest first.
+    ``error`` bounds those that are left off the list.
+    """
+
+    def __init__(self, loop: FeedforwardLoop, gain: float) -> None:
+        self.aliases = aliases = loop.aliases
+        self.through = feedthrough(aliases.filters)
+        self.delays = np.array([delay for delay, _ in aliases.impulses])
+        self.amplitudes = gain * np.array([a for _, a in aliases.impulses], dtype=complex)
+        most = int(np.clip(_USUAL_WORK * 4 / len(loop.points), 16, 4096))
+        times, sizes = aliases.unit.latency + self.delays, self.amplitudes
+        lags, taps, lost = [], [], 0.0
+        for _ in range(400):
+            times, sizes = _merge(
+                np.add.outer(times, self.delays), np.outer(sizes, self.amplitudes)
+            )
+            order = np.argsort(-np.abs(sizes))
+            lost += np.abs(sizes[order[4096:]]).sum()
+            times, sizes = times[order[:4096]], sizes[order[:4096]]
+            lags.append(np.maximum(np.ceil(times - SAME_INSTANT), 1))
+            taps.append(sizes)
+            if np.abs(sizes).sum() < 1e-7:
+                break
+        high = np.abs(self.amplitudes).sum()
+        lost = (lost + high * np.abs(sizes).sum()) / (1 - high)
+        self.lags, self.taps = _merge(np.concatenate(lags), np.concatenate(taps))
+        order = np.argsort(-np.abs(self.taps))
+        self.error = abs(self.through) * (lost + np.abs(self.taps[order[most:]]).sum())
+        self.lags, self.taps = self.lags[order[:most]], self.taps[order[:most]]
+
+    def beyond(self, theta: Array, reach: int) -> Array:
+        """Their share of P, less what the aliases up to ``reach`` hold of it already."""
+        impulses = delayed_sum(self.delays, self.amplitudes, shifts_to(reach), theta)
+        held = (self.aliases.hold(theta, reach) * impulses**2 / (1 - impulses)).sum(axis=0)
+        return self.through * (delayed_sum(self.lags, self.taps, np.zeros(1), theta)[0] - held)
+
+
+def _merge(times: Array, sizes: Array) -> tuple[Array, Array]:
+    """Add up the impulses that fall at one time."""
+    times, sizes = times.ravel(), sizes.ravel()
+    _, first, where = np.unique(np.round(times, 8), return_index=True, return_inverse=True)
+    return times[first], np.bincount(where, sizes.real) + 1j * np.bincount(where, sizes.imag)
