@@ -1,0 +1,105 @@
+"""Text files as editors and spreadsheets save them, and writing one back without risk."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from relaycancel.synth.errors import InputError
+
+# UTF-32's marks come first, since one of them starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """A file's text with plain newlines, and how it was saved."""
+
+    text: str
+    encoding: str = "utf-8"
+    mark: bytes = b""
+    newline: str = "\n"
+
+    def encode(self, text: str) -> bytes:
+        """Other text, saved the way that this file was."""
+        return self.mark + text.replace("\n", self.newline).encode(self.encoding, "replace")
+
+
+def read_bytes(path: Path, limit: int | None = None) -> bytes:
+    """The file's content. Any failure is an InputError that names the file."""
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(-1 if limit is None else limit + 1)
+    except OSError as error:
+        raise file_error(path, error) from None
+    if limit is not None and len(data) > limit:
+        raise InputError(f"is larger than the limit of {limit >> 20} MB", file=str(path))
+    return data
+
+
+def read_text(path: Path, limit: int | None = None) -> TextFile:
+    """Reads UTF-8, UTF-16, UTF-32 or a Windows code page, with any kind of newline."""
+    data = read_bytes(path, limit)
+    mark, encodings = _candidates(data)
+    for encoding in encodings:
+        try:
+            text = data[len(mark) :].decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        # Old DOS tools end a file with Ctrl-Z, and a careless save can double the mark.
+        text = text.lstrip("\ufeff").rstrip("\x1a\0")
+        if "\0" in text:
+            break
+        newline = re.search(r"\r\n|\r|\n|\Z", text)
+        plain = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+        return TextFile(plain, encoding, mark, (newline and newline[0]) or "\n")
+    raise InputError("is not a text file, or is damaged", file=str(path))
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replaces the file in one step, so that an interruption leaves the old one whole."""
+    target = path.resolve()  # through a symbolic link, not over it
+    draft = target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
+    try:
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+            raise InputError("is not a file that can be written", file=str(path))
+        with draft.open("wb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise file_error(path, error) from None
+    finally:
+        if os.path.lexists(draft):
+            draft.unlink()
+
+
+def file_error(path: Path, error: OSError) -> InputError:
+    """The operating system's complaint, as bad input."""
+    return InputError((error.strerror or str(error)).lower(), file=str(path))
+
+
+def _candidates(data: bytes) -> tuple[bytes, tuple[str, ...]]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return mark, (encoding,)
+    head = data[:400]
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[offset::2].count(0) > len(head) / 4:
+            return b"", (encoding,)
+    # The signs that carry meaning here (µ, °, the dashes) have the same bytes in every European
+    # Windows code page. Latin-1 takes the five bytes that cp1252 leaves out.
+    return b"", ("utf-8", "cp1252", "latin-1")
