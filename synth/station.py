@@ -15,7 +15,7 @@ import numpy as np
 from relaycancel.synth.errors import InputError
 from relaycancel.synth.systems import UNITY, Array, System
 
-MAX_ECHOES = 256
+MAX_ECHOES = 128
 MAX_DELAY = 32768  # samples
 # Poles, in radians a sample. Outside these, no grid or simulation resolves the system.
 SLOWEST_POLE, FASTEST_POLE = 1e-5, 1e6
