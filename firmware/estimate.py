@@ -1,0 +1,85 @@
+"""Will the C fit and keep up? Cross-compile it, run it in an emulator, and measure."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from relaycancel.codegen.datapath import Datapath
+from relaycancel.codegen.plants import Trace
+from relaycancel.codegen.vectors import vectors
+from relaycancel.firmware import compilers, cross
+from relaycancel.firmware.emulator import emulate, stack_depth
+from relaycancel.firmware.errors import FirmwareError
+from relaycancel.firmware.sums import multiplies, reach
+from relaycancel.synth.systems import Array
+
+BLOCK = 64
+SAMPLES = 16 * BLOCK  # checked after the longest delay has filled
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What the C costs on one CPU, built with -O2. Instructions are not cycles."""
+
+    cpu: str
+    compiler: str
+    instructions: int  # the most that a call of NAME_step took
+    block_instructions: float | None  # the mean for a sample in NAME_block, 64 at a time
+    multiplies: int  # real products a sample
+    flash: int  # bytes of code and constants, the compiler's support routines included
+    ram: int  # bytes of one instance
+    stack: int  # bytes, in a step or a block
+    samples: int  # how many were equal to the model's
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def estimate(
+    folder: Path, name: str, datapath: Datapath, cpu: str, compiler: str | None = None
+) -> Estimate:
+    """Measure NAME.c as it is in the folder. Raises FirmwareError unless it is bit-exact.
+
+    ``compiler`` is "gcc" or "zig". The default is arm-none-eabi-gcc where that serves.
+    """
+    source = compilers.source_file(Path(folder), name)
+    log = logging.getLogger("relaycancel")
+    log.info("Compiling %s for the %s", source.name, cpu)
+    program = cross.build(source, datapath.lanes, cpu, compiler)
+    expected = vectors(datapath, SAMPLES + reach(datapath) // BLOCK * BLOCK)
+    log.info("Emulating %d samples", len(expected.adc))
+
+    stepped = emulate(program, expected.adc)
+    _compare(stepped.dac, expected, f"{name}_step on the {cpu}")
+    stack = stack_depth(program, expected.adc[:4])
+    mean = None
+    if program.has_block:
+        blocked = emulate(program, expected.adc, BLOCK)
+        _compare(blocked.dac, expected, f"{name}_block on the {cpu}")
+        stack = max(stack, stack_depth(program, expected.adc[:4], 4))
+        mean = round(sum(blocked.instructions) / len(blocked.dac), 1)
+    return Estimate(
+        cpu,
+        program.compiler,
+        max(stepped.instructions),
+        mean,
+        multiplies(datapath),
+        program.flash,
+        program.ram,
+        stack,
+        len(expected.adc),
+    )
+
+
+def _compare(dac: Array, expected: Trace, what: str) -> None:
+    wrong = (dac != expected.dac).any(axis=1)
+    if wrong.any():
+        first = int(wrong.argmax())
+        raise FirmwareError(
+            f"{what} differs from the model, first at sample {first}: for "
+            f"{expected.adc[first].tolist()} it gives {dac[first].tolist()}, "
+            f"not {expected.dac[first].tolist()}"
+        )

@@ -1,0 +1,173 @@
+"""The order in which a CPU takes a node's products.
+
+Sums are exact, so order and grouping change the cost and never the result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+from relaycancel.codegen.datapath import ADC, DAC, Datapath, Node, Tap, signed_bits
+
+# From this many adjacent taps on, treating them alike (loops, vectors) beats special cases.
+DENSE = 4
+
+
+@dataclass(frozen=True)
+class Run:
+    """Taps at adjacent delays of one signal, with one shift. One array holds the coefficients."""
+
+    name: str
+    taps: tuple[Tap, ...]
+    places: tuple[int, ...]  # of the taps in their node
+    complex: bool
+    bits: int  # 16 or 32: what the coefficients fit in
+    storage: int  # their type in memory: 16 only beside 16-bit samples, where pairs pay
+
+    @property
+    def source(self) -> str:
+        return self.taps[0].source
+
+    @property
+    def first(self) -> int:
+        return self.taps[0].delay
+
+    @property
+    def last(self) -> int:
+        return self.taps[-1].delay
+
+    @property
+    def shift(self) -> int:
+        return self.taps[0].shift
+
+
+@dataclass(frozen=True)
+class Sum:
+    """A node as runs of products, by falling shift, and then taps that need no multiplier."""
+
+    node: Node
+    bits: int  # 32 or 64
+    runs: tuple[Run, ...]
+    powers: tuple[Tap, ...]  # each coefficient is ±1 or ±j, times 2^shift
+
+    @property
+    def taps(self) -> list[Tap]:
+        return [*(tap for run in self.runs for tap in run.taps), *self.powers]
+
+    @property
+    def shaping(self) -> tuple[int, ...]:
+        """The node's, unless nothing is rounded and every residue is zero."""
+        return self.node.shaping if self.node.shift and any(self.node.shaping) else ()
+
+    @property
+    def residue_bits(self) -> int:
+        return 32 if self.node.shift < 32 else 64
+
+
+def arrange(datapath: Datapath) -> list[Sum]:
+    """A sum for each node that the DAC depends on, in the datapath's order."""
+    sums = {node.name: _sum(node, datapath) for node in datapath.nodes}
+    live, pending = set(), [DAC]
+    while pending:
+        name = pending.pop()
+        if name in sums and name not in live:
+            live.add(name)
+            pending.extend({tap.source for tap in sums[name].taps})
+    return [item for name, item in sums.items() if name in live]
+
+
+def multiplies(datapath: Datapath) -> int:
+    """Real products a sample. Constants that are zero or a power of two need none."""
+
+    def count(value: int) -> int:
+        return abs(value).bit_count() > 1
+
+    sums = arrange(datapath)
+    taps = sum(
+        datapath.lanes if tap.bits else count(tap.real) + count(tap.imag)
+        for item in sums
+        for tap in item.taps
+    )
+    return datapath.lanes * (taps + sum(count(w) for item in sums for w in item.shaping))
+
+
+def reach(datapath: Datapath) -> int:
+    """A number of samples after which the input has passed every tap."""
+    return sum(map(datapath.depth, [ADC, *(node.name for node in datapath.nodes)]))
+
+
+def word(bits: int) -> int:
+    """The size of the C type that stores a signal or a coefficient."""
+    return 16 if bits <= 16 else 32
+
+
+def _sum(node: Node, datapath: Datapath) -> Sum:
+    # Unsigned sums wrap, so only the bits that reach the result count.
+    needed = node.accumulator if node.saturate else min(node.accumulator, node.shift + node.width)
+    bits = 32 if needed <= 32 else 64
+    numbered = [(k, tap) for k, tap in enumerate(node.taps) if tap.real or tap.imag or tap.bits]
+    numbered = [(k, _fold(tap, node, datapath)) for k, tap in numbered]
+    numbered.sort(key=lambda item: (-item[1].shift, item[1].source, item[1].delay))
+
+    groups: list[list[tuple[int, Tap]]] = []
+    powers: list[Tap] = []
+    for group in _adjacent(numbered):
+        if len(group) >= DENSE:
+            groups.append(group)
+            continue
+        for kind, items in groupby(group, lambda item: _kind(item[1], datapath.iq)):
+            if kind == "power":
+                powers.extend(_unit(tap) for _, tap in items)
+            else:
+                groups.append(list(items))
+
+    runs = []
+    for number, group in enumerate(groups):
+        places, taps = zip(*group, strict=True)
+        size = word(max(map(_bits, taps)))
+        storage = max(size, word(datapath.width(taps[0].source)))
+        is_complex = datapath.iq and any(tap.imag or tap.bits for tap in taps)
+        runs.append(Run(f"{node.name}_taps{number}", taps, places, is_complex, size, storage))
+    # A term shifted past the top of a wrapping sum adds nothing to it.
+    return Sum(
+        node,
+        bits,
+        tuple(run for run in runs if run.shift < bits),
+        tuple(tap for tap in powers if tap.shift < bits),
+    )
+
+
+def _fold(tap: Tap, node: Node, datapath: Datapath) -> Tap:
+    """Move a constant's shift into it, unless that costs more than shifting the sum."""
+    if tap.bits or not tap.shift:
+        return tap
+    folded = replace(tap, real=tap.real << tap.shift, imag=tap.imag << tap.shift, shift=0)
+    paired = datapath.width(tap.source) <= 16 and _bits(tap) <= 16
+    paired = paired and (datapath.iq or len(node.taps) > 1)
+    return folded if _bits(folded) <= (16 if paired else 31) else tap
+
+
+def _adjacent(numbered: list[tuple[int, Tap]]) -> Iterator[list[tuple[int, Tap]]]:
+    def key(entry: tuple[int, tuple[int, Tap]]) -> tuple[int, str, int]:
+        rank, (_, tap) = entry
+        return tap.shift, tap.source, tap.delay - rank
+
+    for _, entries in groupby(enumerate(numbered), key):
+        yield [item for _, item in entries]
+
+
+def _kind(tap: Tap, iq: bool) -> str:
+    if not tap.bits and abs(tap.real).bit_count() + abs(tap.imag).bit_count() == 1:
+        return "power"
+    return "complex" if tap.imag or (iq and tap.bits) else "real"
+
+
+def _unit(tap: Tap) -> Tap:
+    power = abs(tap.real + tap.imag).bit_length() - 1
+    return replace(tap, real=tap.real >> power, imag=tap.imag >> power, shift=tap.shift + power)
+
+
+def _bits(tap: Tap) -> int:
+    return tap.bits or max(signed_bits(tap.real), signed_bits(tap.imag))
