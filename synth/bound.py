@@ -21,7 +21,7 @@ _LANCZOS_STEPS = 24
 
 def lower_bound(system: ErrorSystem) -> float:
     """The optimal norm from below: the grid is doubled until it settles, less the last change."""
-    floor = system.floor[1]
+    floor = system.floor
     size, largest = _sizes(system)
     values = [_optimum(system, size, floor)]
     while values[-1] > floor:
@@ -36,7 +36,7 @@ def lower_bound(system: ErrorSystem) -> float:
 def reachable(system: ErrorSystem, gamma: float) -> bool:
     """Whether some causal filter has a norm of at most gamma."""
     size = 2 * _sizes(system)[0]
-    return gamma > system.floor[1] and _Nehari(system, size).distance(gamma) <= 1
+    return gamma > system.floor and _Nehari(system, size).distance(gamma) <= 1
 
 
 def _sizes(system: ErrorSystem) -> tuple[int, int]:
@@ -51,7 +51,7 @@ def _sizes(system: ErrorSystem) -> tuple[int, int]:
 
 def _optimum(system: ErrorSystem, size: int, guess: float) -> float:
     """The γ at which the Hankel norm is 1, or the floor where causality costs next to nothing."""
-    problem, floor = _Nehari(system, size), system.floor[1]
+    problem, floor = _Nehari(system, size), system.floor
     least = np.log(floor * (1 + 2 * _ACCURACY))
     known: dict[float, float] = {}
 
@@ -86,7 +86,9 @@ class _Nehari:
     def distance(self, gamma: float) -> float:
         """How far the nearest causal filter is from the discs' centres, in radii."""
         size = self._grid.size
-        forward, back = (np.fft.rfft, np.fft.irfft) if self._grid.half else (np.fft.fft, np.fft.ifft)
+        forward, back = (
+            (np.fft.rfft, np.fft.irfft) if self._grid.half else (np.fft.fft, np.fft.ifft)
+        )
         centre, radius = self._slices.disc(gamma)
         cepstrum = back(np.log(radius))
         cepstrum[1 : size // 2] *= 2

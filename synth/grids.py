@@ -89,7 +89,9 @@ def peaks(function: Callable[[Array], Array], grid: Grid, values: Array) -> tupl
     reach = np.maximum(around[tops + 2] - places, places - around[tops])
     active = np.arange(len(tops))
     for zoom in range(1, 4):
-        trial = places[active, None] + reach[active, None] * np.linspace(-1, 1, 11) / 5 ** (zoom - 1)
+        trial = places[active, None] + reach[active, None] * np.linspace(-1, 1, 11) / 5 ** (
+            zoom - 1
+        )
         found = function(trial.ravel()).reshape(trial.shape)
         best = np.arange(len(active)), found.argmax(1)
         places[active], heights[active] = trial[best], found[best]

@@ -49,14 +49,22 @@ class ErrorSystem:
         values = self.on(grid).gain(self._in_loop(filter, model, grid.theta), NEAR)
         return peaks(lambda theta: self.gain(filter, theta, model), grid, values)
 
+    @property
+    def floor(self) -> float:
+        """The least norm if Q could take any value at each frequency, causal or not."""
+        return float(self._floor_peaks[1].max())
+
+    @property
+    def tight_spots(self) -> Array:
+        """The frequencies at which the floor is highest."""
+        places, heights = self._floor_peaks
+        return places[np.argsort(-heights, kind="stable")[:32]]
+
     @cached_property
-    def floor(self) -> tuple[float, float]:
-        """The frequency at which the best value of Q leaves the most gain, and that gain."""
+    def _floor_peaks(self) -> tuple[Array, Array]:
         lifting = self.lifting
         grid = Grid.resolving(np.ptp(lifting.delays), lifting.roots, lifting.is_real)
-        values = self.on(grid).floor(NEAR)
-        places, heights = peaks(lambda theta: lifting.at(theta).floor(), grid, values)
-        return float(places[heights.argmax()]), float(heights.max())
+        return peaks(lambda theta: lifting.at(theta).floor(), grid, self.on(grid).floor(NEAR))
 
     def on(self, grid: Grid) -> Slices:
         key = grid.size, grid.half

@@ -1,0 +1,205 @@
+"""Filters that are linear in their coefficients: sums of atoms z^(−delay) / A(z), on a grid.
+
+A solver sees them through a basis. A small one is orthonormalised, which copes with radii that
+span ten decades. A large one never forms its matrix: its products are FFTs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import fft, linalg
+
+from relaycancel.synth.filters import Branch, Filter, Section, polynomial_response
+from relaycancel.synth.grids import Grid
+from relaycancel.synth.systems import Array
+
+Denominator = tuple[tuple[float, ...], ...]  # real factors of first or second order; () is 1
+
+
+class Atom(NamedTuple):
+    denominator: Denominator
+    delay: int
+
+
+def cost(atoms: Sequence[Atom]) -> int:
+    """Multipliers, and one more for each recursion, which needs its own rounding and guard bits."""
+    denominators = {atom.denominator for atom in atoms}
+    return len(atoms) + sum(len(factor) for factors in denominators for factor in factors)
+
+
+def to_filter(atoms: Sequence[Atom], coefficients: Array) -> Filter:
+    terms = sorted(zip(atoms, coefficients.tolist(), strict=True), key=lambda term: term[0])
+    branches: list[Branch] = []
+    for denominator, group in groupby(terms, lambda term: term[0].denominator):
+        taps = {atom.delay: value for atom, value in group}
+        if not denominator:
+            branches += Filter.from_taps(taps).branches
+            continue
+        b = tuple(taps.get(delay, 0.0) for delay in range(min(taps), max(taps) + 1))
+        poles = [Section((1.0,), factor) for factor in denominator]
+        first = [Section(b, denominator[0])] if len(b) <= 3 else [Section(b), poles[0]]
+        branches.append(Branch(min(taps), (*first, *poles[1:])))
+    return Filter(tuple(branches))
+
+
+def reciprocal(denominator: Denominator, theta: Array) -> Array:
+    value = np.ones(len(theta), dtype=complex)
+    for factor in denominator:
+        value /= polynomial_response(factor, theta)
+    return value
+
+
+def columns(atoms: Sequence[Atom], theta: Array) -> Array:
+    matrix = np.exp(-1j * np.outer(theta, [atom.delay for atom in atoms]))
+    for denominator, members in _groups(atoms).items():
+        if denominator:
+            matrix[:, members] *= reciprocal(denominator, theta)[:, None]
+    return matrix
+
+
+class Basis(Protocol):
+    """A matrix A from a solver's variables to the filter's values on the grid."""
+
+    real: bool
+
+    def values(self, x: Array) -> Array:
+        """A x"""
+
+    def correlate(self, vector: Array) -> Array:
+        """Aᴴ vector"""
+
+    def gram(self, weights: Array, conjugate: bool = True) -> Array:
+        """Aᴴ diag(weights) A, or with Aᵀ in front."""
+
+    def coefficients(self, x: Array) -> Array:
+        """The atoms' coefficients."""
+
+
+def make_basis(atoms: Sequence[Atom], grid: Grid, weights: Array) -> Basis:
+    """The variables are real on a half grid. ``weights`` is the scale of the solver's own."""
+    if _prefer_matrix(atoms, grid, weights):
+        return _Orthonormal(atoms, grid, weights)
+    return _Transform(atoms, grid)
+
+
+def compress(
+    atoms: Sequence[Atom], grid: Grid, weights: Array, target: Array
+) -> tuple[Array, Array]:
+    """A square M and a t with |M x − t|² = Σ weights · |A x − target|², less a constant."""
+    if _prefer_matrix(atoms, grid, weights):
+        matrix = np.column_stack([columns(atoms, grid.theta), target])
+        root = np.linalg.qr(_stack(matrix * np.sqrt(weights)[:, None], grid.half), mode="r")
+        return root[:-1, :-1], root[:-1, -1]
+    basis = _Transform(atoms, grid)
+    gram, right = basis.gram(weights), basis.correlate(weights * target)
+    root = cholesky(gram.real if grid.half else gram)
+    return root, linalg.solve_triangular(root, right.real if grid.half else right, trans="C")
+
+
+def cholesky(matrix: Array) -> Array:
+    """The upper factor, with as little added to the diagonal as makes one exist."""
+    diagonal = np.diag(np.diag(matrix).real + 1e-300)
+    for ridge in 10.0 ** np.arange(-14, 0, 2):
+        try:
+            return linalg.cholesky(matrix + ridge * diagonal, check_finite=False)
+        except linalg.LinAlgError:
+            continue
+    return np.sqrt(diagonal)
+
+
+def _groups(atoms: Sequence[Atom]) -> dict[Denominator, Array]:
+    members: dict[Denominator, list[int]] = {}
+    for index, atom in enumerate(atoms):
+        members.setdefault(atom.denominator, []).append(index)
+    return {denominator: np.array(indices) for denominator, indices in members.items()}
+
+
+def _prefer_matrix(atoms: Sequence[Atom], grid: Grid, weights: Array) -> bool:
+    count, groups = len(atoms), len(_groups(atoms))
+    entries = count * len(weights)
+    if entries > 4e6:
+        return False
+    # A Gram matrix squares the condition number, so it fails on very uneven weights.
+    uneven = np.quantile(weights[:: len(weights) // 128], 0.2) < 1e-12 * weights.max()
+    return bool(uneven or groups > 1 or count <= 8 or entries <= 2e4 or grid.extra.size > grid.size)
+
+
+def _stack(weighted: Array, real: bool) -> Array:
+    """The rows of a least-squares problem, with a ridge at the level of the rounding errors."""
+    ridge = np.diag(1e-13 * np.linalg.norm(weighted, axis=0))
+    return np.vstack([weighted.real, weighted.imag, ridge] if real else [weighted, ridge])
+
+
+class _Orthonormal:
+    def __init__(self, atoms: Sequence[Atom], grid: Grid, weights: Array) -> None:
+        self.real, rows = grid.half, len(weights)
+        scale = np.sqrt(weights)[:, None]
+        unitary, self._root = np.linalg.qr(_stack(columns(atoms, grid.theta) * scale, self.real))
+        top = unitary[:rows] + 1j * unitary[rows : 2 * rows] if self.real else unitary[:rows]
+        self._matrix = top / scale
+        self._adjoint = self._matrix.conj().T
+
+    def values(self, x: Array) -> Array:
+        return self._matrix @ x
+
+    def correlate(self, vector: Array) -> Array:
+        return self._adjoint @ vector
+
+    def gram(self, weights: Array, conjugate: bool = True) -> Array:
+        return (self._adjoint if conjugate else self._matrix.T) @ (weights[:, None] * self._matrix)
+
+    def coefficients(self, x: Array) -> Array:
+        return linalg.solve_triangular(self._root, x, check_finite=False)
+
+
+class _Transform:
+    def __init__(self, atoms: Sequence[Atom], grid: Grid) -> None:
+        self.real, self._grid, self._count = grid.half, grid, len(atoms)
+        self._extra = columns(atoms, grid.extra)
+        delays = np.array([atom.delay for atom in atoms])
+        theta = grid.theta[: grid.uniform]
+        self._groups = [
+            (members, delays[members], reciprocal(denominator, theta) if denominator else None)
+            for denominator, members in _groups(atoms).items()
+        ]
+
+    def values(self, x: Array) -> Array:
+        parts = []
+        for members, delays, shape in self._groups:
+            taps = np.zeros(self._grid.size, dtype=x.dtype)
+            np.add.at(taps, delays % len(taps), x[members])
+            parts.append(_times(fft.rfft(taps) if self.real else fft.fft(taps), shape))
+        return np.concatenate([sum(parts[1:], parts[0]), self._extra @ x])
+
+    def correlate(self, vector: Array) -> Array:
+        uniform = self._grid.uniform
+        result = self._extra.conj().T @ vector[uniform:]
+        for members, delays, shape in self._groups:
+            result[members] += self._moments(_times(vector[:uniform], shape, True), -delays)
+        return result
+
+    def gram(self, weights: Array, conjugate: bool = True) -> Array:
+        uniform = self._grid.uniform
+        front = self._extra.conj().T if conjugate else self._extra.T
+        result = front @ (weights[uniform:, None] * self._extra)
+        for rows, row_delays, row_shape in self._groups:
+            left = _times(weights[:uniform], row_shape, conjugate)
+            for members, delays, shape in self._groups:
+                lags = delays + (-1 if conjugate else 1) * row_delays[:, None]
+                result[np.ix_(rows, members)] += self._moments(_times(left, shape), lags)
+        return result
+
+    def coefficients(self, x: Array) -> Array:
+        return x
+
+    def _moments(self, vector: Array, lags: Array) -> Array:
+        """Σ vector · e^(−jθ·lag) over the FFT's frequencies."""
+        return fft.fft(vector, self._grid.size)[lags % self._grid.size]
+
+
+def _times(vector: Array, shape: Array | None, conjugate: bool = False) -> Array:
+    return vector if shape is None else vector * (shape.conj() if conjugate else shape)

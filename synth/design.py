@@ -1,0 +1,143 @@
+"""From a station to its canceler, with the figures that say how good it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from relaycancel.synth.aliases import aliases_of
+from relaycancel.synth.bound import lower_bound
+from relaycancel.synth.delay import shortest_delay
+from relaycancel.synth.errors import InfeasibleError, InputError
+from relaycancel.synth.exact import solve
+from relaycancel.synth.filters import Filter
+from relaycancel.synth.norm import ErrorSystem
+from relaycancel.synth.stability import Stability, stability
+from relaycancel.synth.station import Converters, Goals, Station
+
+_THIN_MARGIN = 0.01
+_CREST_FACTOR = 4  # of a typical input, such as OFDM
+_THREADS = ThreadpoolController()
+
+
+@dataclass(frozen=True)
+class Design:
+    """A floating-point canceler: K for feedforward, Q for feedback.
+
+    ``norm`` is the filter's true continuous-time error norm, and no causal stable filter's is
+    below ``bound``. ``ceiling`` is the most that quantising may raise the norm to. ``limit`` is
+    the key of the user's constraint that keeps the norm from the bound, if one does. ``station``
+    has its delay chosen, where that was "auto". ``notes`` are warnings for the user.
+    """
+
+    station: Station
+    filter: Filter
+    norm: float
+    bound: float
+    ceiling: float
+    method: str
+    stability: Stability
+    limit: str | None = None
+    fsfh_estimate: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+def design(
+    station: Station, goals: Goals | None = None, converters: Converters | None = None
+) -> Design:
+    """Design the canceler. An unstable feedforward loop is reported in ``stability``."""
+    goals = goals or Goals()
+    _check(station, goals)
+    # The matrices are small, so threads only slow them, and would make results machine-dependent.
+    with _THREADS.limit(limits=1):
+        best = np.inf
+        if station.delay == "auto":
+            station, best = shortest_delay(station, goals)
+        if goals.method == "fsfh":
+            from relaycancel.synth.fsfh import fsfh  # only this route loads slycot
+
+            filter, estimate = fsfh(station, goals.steps)
+            return _given(station, filter, goals, "fsfh", estimate)
+        system = ErrorSystem(station)
+        bound = lower_bound(system)
+        noise = _adc_noise(station, converters or Converters())
+        filter, best, limit = solve(system, goals, bound if best == np.inf else best, noise)
+        norm, loop = system.norm(filter), stability(station, filter)
+    notes = _margin_notes(station, loop)
+    if norm <= bound * goals.loss_ratio**0.96:
+        best, limit = min(best, bound), None
+    elif limit is None:
+        notes.append(
+            f"The norm is {20 * np.log10(norm / bound):.3g} dB above the bound, which is more "
+            "than design.loss leaves for it: no filter of a practical length and gain was found "
+            "nearer."
+        )
+    ceiling = max(best * goals.loss_ratio, norm * goals.loss_ratio**0.04)
+    return Design(station, filter, norm, bound, ceiling, "exact", loop, limit, None, tuple(notes))
+
+
+def assess(station: Station, filter: Filter, goals: Goals | None = None) -> Design:
+    """The same figures for the user's own K, or Q."""
+    if station.delay == "auto":
+        raise InputError('cannot be "auto" for a given filter', "relay.delay")
+    if not (station.iq or filter.is_real):
+        raise InputError("has complex coefficients, which need iq = true", "filter")
+    if (radius := np.abs(filter.poles).max(initial=0)) >= 1:
+        hint = " For a feedback canceler, give Q, not K." * (station.canceler == "feedback")
+        raise InputError(f"must be stable, but has a pole at |z| = {radius:.6g}.{hint}", "filter")
+    return _given(station, filter, goals or Goals(), "given", None)
+
+
+def _given(
+    station: Station, filter: Filter, goals: Goals, method: str, estimate: float | None
+) -> Design:
+    system = ErrorSystem(station)
+    norm, bound, loop = system.norm(filter), lower_bound(system), stability(station, filter)
+    near = norm <= bound * goals.loss_ratio**0.9
+    ceiling = (bound if near else norm) * goals.loss_ratio
+    limit = None if near else "filter" if estimate is None else "design.steps"
+    notes = tuple(_margin_notes(station, loop))
+    return Design(station, filter, norm, bound, ceiling, method, loop, limit, estimate, notes)
+
+
+def _check(station: Station, goals: Goals) -> None:
+    if goals.method == "fsfh":
+        for key in ("taps", "path_tolerance", "max_gain"):
+            if getattr(goals, key):
+                raise InputError('needs design.method = "exact"', f"design.{key}")
+    if goals.path_tolerance and station.canceler != "feedback":
+        raise InputError("applies to a feedback canceler only", "design.path_tolerance")
+    if goals.path_tolerance and not aliases_of(station).rolls_off:
+        raise InfeasibleError(
+            "design.path_tolerance cannot be met: nothing between the DAC and the ADC rolls off, "
+            "so any small error of the path at high frequencies can upset the loop. Give "
+            "relay.rx_filter or relay.tx_filter."
+        )
+
+
+def _adc_noise(station: Station, converters: Converters) -> float:
+    """The power of the ADC's rounding over that of a typical input."""
+    scale = converters.adc_full_scale
+    if scale is None:
+        # The true full scale depends on the filter. This guess only weighs noise against error.
+        echo = aliases_of(station).peak_gain() if station.canceler == "feedback" else 0.0
+        scale = 2 * station.peak * (1 + echo)
+    step = scale / 2 ** (converters.adc_bits - 1)
+    return (1 + station.iq) * step**2 / 12 / (station.peak / _CREST_FACTOR) ** 2
+
+
+def _margin_notes(station: Station, loop: Stability) -> list[str]:
+    if station.canceler != "feedback" or not loop.stable or loop.margin >= _THIN_MARGIN:
+        return []
+    if not loop.margin:
+        return [
+            "The loop survives no path error in general, since nothing between the DAC and the "
+            f"ADC rolls off; a flat change of the path's gain may be {loop.gain_margin:.2%}. Give "
+            "relay.rx_filter or relay.tx_filter."
+        ]
+    return [
+        f"The loop survives a path error of only {100 * loop.margin:.3g} %. "
+        "design.path_tolerance buys more, at the price of a larger norm."
+    ]

@@ -1,0 +1,123 @@
+"""The exact design: of the filters within the loss, the fewest multipliers, then the least error."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relaycancel.synth.atoms import to_filter
+from relaycancel.synth.filters import Filter
+from relaycancel.synth.grids import Grid, peaks
+from relaycancel.synth.minimax import Fit, closest, minimax
+from relaycancel.synth.norm import ErrorSystem
+from relaycancel.synth.pruning import extend
+from relaycancel.synth.search import CAP_MARGIN, Search, regridded
+from relaycancel.synth.station import Goals
+from relaycancel.synth.systems import Array
+
+# Shares of design.loss. What the design leaves is the quantiser's.
+_FOR_FEWER_TAPS = 0.9
+_FOR_LESS_ERROR = 0.7
+_UNDER_A_CAP = 0.4  # the best norm under a cap is known less exactly than the bound
+_FOR_THE_GRID = 0.03
+_EXCHANGES = 12
+
+
+class Solution(NamedTuple):
+    """``best`` is the norm that the loss counts from; ``limit`` names a constraint that is active."""
+
+    filter: Filter
+    best: float
+    limit: str | None
+
+
+def solve(system: ErrorSystem, goals: Goals, best: float, noise: float) -> Solution:
+    """``best`` is the least norm with no constraint; ``noise`` the ADC's power over the input's."""
+    search, gamma = (
+        Search(system, goals, system.lifting.is_real),
+        best * goals.loss_ratio**_FOR_FEWER_TAPS,
+    )
+    found, limit = search.smallest(gamma), None
+    if found is None and search.real and system.station.iq and goals.path_tolerance:
+        # The path's two sidebands differ, and only complex taps can treat them apart.
+        search = Search(system, goals, real=False)
+        found = search.smallest(gamma)
+    capped = found is None
+    if found is None:
+        best, fit, grid = search.best()
+        found = search.smallest(gamma := best * goals.loss_ratio**_UNDER_A_CAP)
+    if found is not None:
+        fit, grid = found[0], found[1].grid
+    if goals.taps is not None and len(fit.atoms) > goals.taps:
+        best, fit = search.shrink(fit, grid, gamma, goals.taps)
+        gamma, limit = best * goals.loss_ratio**0.1, "design.taps"
+    elif not capped:
+        lower = best * goals.loss_ratio ** (_FOR_LESS_ERROR - 0.2)
+        if minimax(fit.atoms, search.region(grid, lower), fit.emphasis).fits:
+            gamma = best * goals.loss_ratio**_FOR_LESS_ERROR
+    filter, grid = _finish(search, fit, grid, gamma, noise)
+    use = {key: _use(filter, grid.theta, cap).max() for key, cap in search.caps(grid.theta).items()}
+    if limit is None and max(use.values(), default=0) > 0.9:
+        limit = max(use, key=lambda key: use[key])
+    return Solution(filter, best, limit)
+
+
+def _finish(
+    search: Search, fit: Fit, grid: Grid, gamma: float, noise: float
+) -> tuple[Filter, Grid]:
+    """Lower the mean-square error, adding to the grid each peak that rises between its points."""
+    system, goals = search.system, search.goals
+    for _ in range(_EXCHANGES):
+        region = search.region(grid, gamma)
+        fit = minimax(fit.atoms, region, fit.emphasis)
+        if not fit.fits and goals.taps is None:
+            fit = extend(fit, region)
+        if not fit.fits:
+            gamma, fit = search.level(fit.atoms, grid, gamma)
+            region = search.region(grid, gamma)
+        start = to_filter(fit.atoms, fit.coefficients).response(grid.theta)
+        fit = closest(fit, region, *_mean_square(system, grid, noise, start))
+        filter = to_filter(fit.atoms, fit.coefficients)
+        places, heights = system.peaks(filter)
+        missed = [places[heights > gamma]] * int(
+            heights.max() > gamma * goals.loss_ratio**_FOR_THE_GRID
+        )
+        missed += _over_the_caps(search, filter, grid)
+        if not missed:
+            break
+        # Peaks move a little with each solution, so their surroundings are added too.
+        spots = np.concatenate(missed)[:, None] + np.array([-0.25, 0, 0.25]) * np.pi / grid.size
+        finer = grid.including(spots.ravel())
+        fit, grid = regridded(fit, grid, finer), finer
+    return filter, grid
+
+
+def _use(filter: Filter, theta: Array, cap: Array) -> Array:
+    return np.abs(filter.response(theta)) / cap
+
+
+def _over_the_caps(search: Search, filter: Filter, grid: Grid) -> list[Array]:
+    def use(theta: Array) -> Array:
+        return _use(filter, theta, np.min(list(search.caps(theta).values()), axis=0))
+
+    if not search.caps(np.zeros(1)):
+        return []
+    places, heights = peaks(use, grid, use(grid.theta))
+    return [places[heights > CAP_MARGIN]] if heights.max() > (1 + CAP_MARGIN) / 2 else []
+
+
+def _mean_square(system: ErrorSystem, grid: Grid, noise: float, q: Array) -> tuple[Array, Array]:
+    """The weights and target of the mean-square error, scaled so that it is 1 for ``q``.
+
+    The input has the weight's spectrum, and the ADC's noise is white.
+    """
+    lifting, slices = system.lifting, system.on(grid)
+    omega = grid.theta[:, None] + 2 * np.pi * lifting.near
+    signal = grid.measure @ (np.abs(lifting.station.weight(1j * omega)) ** 2).sum(1)
+    weights = slices.total_hold * (slices.total_seen + noise * signal)
+    target = slices.total_cross / weights
+    uncancelled = np.abs(slices.target) ** 2 + slices.other_target.sum(1)
+    rest = np.maximum(uncancelled - weights * np.abs(target) ** 2, 0)
+    total = grid.measure @ (rest + weights * np.abs(q - target) ** 2)
+    return grid.measure * weights / total, target
