@@ -1,4 +1,4 @@
-"""The Jinja templates of this package."""
+"""The Jinja templates of this package, and numbers as they stand in them."""
 
 from __future__ import annotations
 
@@ -13,6 +13,17 @@ TEMPLATES = Path(__file__).with_name("templates")
 
 def render(template: str, /, **variables: Any) -> str:
     return _environment().get_template(f"{template}.j2").render(variables)
+
+
+def rows(values: list[str], width: int = 88) -> list[str]:
+    """The values of an initialiser, as many to a line as fit."""
+    count = max(1, width // (max(map(len, values)) + 2))
+    return [", ".join(values[k : k + count]) for k in range(0, len(values), count)]
+
+
+def literal(value: int) -> str:
+    """C reads -2147483648 as the negative of a number too large for 32 bits."""
+    return "INT32_MIN" if value == -(1 << 31) else str(value)
 
 
 @cache

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from relaycancel.codegen.datapath import ADC, Datapath, code_range
 from relaycancel.codegen.image import layout_id, registers
 from relaycancel.firmware.lines import Line, lay_out
+from relaycancel.firmware.rendering import literal, rows
 from relaycancel.firmware.statements import Kernel, Step
 from relaycancel.firmware.sums import Run, Sum, arrange, multiplies
 
@@ -79,16 +80,6 @@ def describe(datapath: Datapath, name: str) -> dict[str, Any]:
         "prologue": prologue,
         "blocks": step.blocks,
     }
-
-
-def rows(values: list[str], width: int = 88) -> list[str]:
-    """The values of an initialiser, as many to a line as fit."""
-    count = max(1, width // (max(map(len, values)) + 2))
-    return [", ".join(values[k : k + count]) for k in range(0, len(values), count)]
-
-
-def literal(value: int) -> str:
-    return "INT32_MIN" if value == code_range(32)[0] else str(value)
 
 
 def _definition_order(kernel: Kernel) -> tuple[bool, Kernel]:
