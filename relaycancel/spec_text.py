@@ -36,6 +36,11 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str, TextFile]:
         raise _syntax_error(str(error), text, path) from None
 
 
+def comments(text: str) -> list[str]:
+    """The comments of a TOML text, in order."""
+    return [token[0].rstrip() for token in _TOKEN.finditer(text) if token[0].startswith("#")]
+
+
 def override(tables: dict[str, Any], assignment: str) -> str:
     """Applies KEY=VALUE in place, and returns the key. An empty value removes the key."""
     key, equals, text = (part.strip() for part in assignment.partition("="))

@@ -1,11 +1,9 @@
-"""Text files as editors and spreadsheets save them, and writing one back without risk."""
+"""Text files as editors and spreadsheets save them."""
 
 from __future__ import annotations
 
 import codecs
-import os
 import re
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,21 +33,15 @@ class TextFile:
         return self.mark + text.replace("\n", self.newline).encode(self.encoding, "replace")
 
 
-def read_bytes(path: Path, limit: int | None = None) -> bytes:
-    """The file's content. Any failure is an InputError that names the file."""
+def read_text(path: Path, limit: int) -> TextFile:
+    """Reads UTF-8, UTF-16, UTF-32 or a Windows code page, with any kind of newline."""
     try:
         with path.open("rb") as stream:
-            data = stream.read(-1 if limit is None else limit + 1)
+            data = stream.read(limit + 1)
     except OSError as error:
         raise file_error(path, error) from None
-    if limit is not None and len(data) > limit:
+    if len(data) > limit:
         raise InputError(f"is larger than the limit of {limit >> 20} MB", file=str(path))
-    return data
-
-
-def read_text(path: Path, limit: int | None = None) -> TextFile:
-    """Reads UTF-8, UTF-16, UTF-32 or a Windows code page, with any kind of newline."""
-    data = read_bytes(path, limit)
     mark, encodings = _candidates(data)
     for encoding in encodings:
         try:
@@ -66,30 +58,17 @@ def read_text(path: Path, limit: int | None = None) -> TextFile:
     raise InputError("is not a text file, or is damaged", file=str(path))
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """Replaces the file in one step, so that an interruption leaves the old one whole."""
-    target = path.resolve()  # through a symbolic link, not over it
-    draft = target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
-    try:
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise InputError("is not a file that can be written", file=str(path))
-        with draft.open("wb") as stream:
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise file_error(path, error) from None
-    finally:
-        if os.path.lexists(draft):
-            draft.unlink()
-
-
 def file_error(path: Path, error: OSError) -> InputError:
     """The operating system's complaint, as bad input."""
     return InputError((error.strerror or str(error)).lower(), file=str(path))
+
+
+def is_text(head: bytes) -> bool:
+    """Whether a file that starts with these bytes is text, in one of the encodings above."""
+    mark, encodings = _candidates(head)
+    text = head[len(mark) :].decode(encodings[0], "replace")
+    controls = re.search(r"[\x00-\x08\x0e-\x19]", text)
+    return not controls and len(text.encode("ascii", "ignore")) > 0.7 * len(text)
 
 
 def _candidates(data: bytes) -> tuple[bytes, tuple[str, ...]]:
