@@ -36,7 +36,7 @@ _MOST_ALIASES = 1024
 
 
 class _Terms(NamedTuple):
-    """1 + K P = rest + Σ passed / (1 − coupling), to within ``doubt``. Columns are frequencies."""
+    """P, or 1 + K P, as rest + Σ passed / (1 − coupling) ± doubt. Columns are frequencies."""
 
     coupling: Array
     passed: Array
@@ -49,25 +49,38 @@ class _Terms(NamedTuple):
 
 
 class FeedforwardLoop:
-    """The loop of one station and one filter. ``points`` is the grid that sweeps start from."""
+    """The loop of one station and one stable filter."""
 
-    def __init__(self, station: Station, filter: Filter, points: Array) -> None:
-        self.station, self.filter, self.points = station, filter, points
+    def __init__(self, station: Station, filter: Filter) -> None:
+        self.station, self.filter = station, filter
         self.aliases = aliases = aliases_of(station)
+        # The filter's taps stand where the echoes do, so their delays do not add up.
+        delay = aliases.unit.latency + 1 + max(aliases.longest, filter.span[1])
+        points = sweep.grid(
+            delay, [*aliases.poles, *aliases.filters.poles, *sweep.poles_of(filter)]
+        )
+        self.symmetric = filter.is_real and not station.iq
+        self.points = np.append(0.0, points[points > 1e-13]) if self.symmetric else points
         self.direct = SampledEchoes(aliases.filters, [(aliases.unit.latency, 1.0)])
         self.filter_gain = float(np.abs(filter.response(points)).max())
         self.filter_bounds = envelope(aliases.filters)
+        self._nominal = _Scaled(self, 1.0)
+        # None where the evidence allows neither verdict.
+        self.stable, self._resolved = self._nominal.verdict()
 
-    def is_stable(self, gain: float = 1.0) -> bool | None:
-        """The verdict with C scaled by ``gain``, or None if the evidence allows neither."""
-        return _Scaled(self, gain).verdict()[0]
+    def plant(self, theta: Array) -> Array:
+        """P at z = e^(jθ), for θ from −π to π. The loop must be stable."""
+        terms = self._nominal.plant_terms(theta)
+        return terms.rest + (terms.passed / (1 - terms.coupling)).sum(axis=0)
+
+    def _stable_at(self, change: float) -> bool:
+        return bool(_Scaled(self, 1 + change).verdict()[0])
 
     def margin(self, loop_gain: float) -> float:
         """The largest relative error of C, at any frequency, that a stable loop survives."""
         if not self.aliases.rolls_off:
             return 0.0
-        loop = _Scaled(self, 1.0)
-        points = loop.verdict()[1]
+        loop, points = self._nominal, self._resolved
         # Lower the error until the whole grid survives it, then refine the dips near that level.
         error = 2 + 2 / loop_gain
         for start in range(0, len(points), sweep.CHUNK):
@@ -80,19 +93,19 @@ class FeedforwardLoop:
 
     def gain_margin(self, margin: float) -> float:
         """The smallest flat change of C's gain, up or down, that is not shown stable."""
-        low, growth, signs = margin, 0.004, [1.0, -1.0]
+        low, growth, signs = margin, 0.02, [1.0, -1.0]
         for _ in range(60):
             high = low * (1 + growth) if low else 0.05
-            if failing := [sign for sign in signs if not self.is_stable(1 + sign * high)]:
+            if failing := [sign for sign in signs if not self._stable_at(sign * high)]:
                 break
-            low, growth = high, min(8 * growth, 0.4)
+            low, growth = high, min(4 * growth, 0.4)
         else:
             return low
         for _ in range(30):
-            if high - low <= 0.005 * high:
+            if high - low <= 0.01 * high:
                 break
             middle = (low + high) / 2
-            if still := [sign for sign in failing if not self.is_stable(1 + sign * middle)]:
+            if still := [sign for sign in failing if not self._stable_at(sign * middle)]:
                 high, failing = middle, still
             else:
                 low = middle
@@ -113,9 +126,9 @@ class _Scaled:
             return
         errors = tail_sums(self._left_out(np.where(peaks < 1, size, 0), high))
         tails = abs(gain) * aliases.tails
-        accurate = (loop.filter_gain * errors < 1e-4) & (
-            (loop.filter_gain * tails < 1e-3) | (REACH >= 6)
-        )
+        accurate = loop.filter_gain * errors < np.clip(2e-3 * abs(gain - 1), 1e-4, 2e-3)
+        if gain == 1:  # only the nominal loop is asked for its margin
+            accurate &= (loop.filter_gain * tails < 1e-3) | (REACH >= 6)
         enough = accurate | (work > _USUAL_WORK) | (REACH >= _MOST_ALIASES / 2)
         block = int(np.argmax(allowed & enough))
         self.reach = int(REACH[block])
@@ -135,7 +148,7 @@ class _Scaled:
         moved = slope * abs(self.gain) * aliases.excess
         return smooth * echoes + abs(feedthrough(aliases.filters)) * moved
 
-    def terms(self, theta: Array) -> _Terms:
+    def plant_terms(self, theta: Array) -> _Terms:
         loop = self.loop
         coupling = self.gain * loop.aliases.coupling(theta, self.reach)
         through = loop.aliases.through(theta, self.reach)
@@ -146,9 +159,11 @@ class _Scaled:
         if self.repeats:
             rest += self.repeats.beyond(theta, self.reach)
             doubt += self.repeats.error
-        k = loop.filter.response(theta)
-        size = np.abs(k)
-        return _Terms(coupling, k * through, 1 + k * rest, size * doubt, size * hold * self.tail)
+        return _Terms(coupling, through, rest, doubt, hold * self.tail)
+
+    def terms(self, theta: Array) -> _Terms:
+        p, k = self.plant_terms(theta), self.loop.filter.response(theta)
+        return _Terms(p.coupling, k * p.passed, 1 + k * p.rest, abs(k) * p.doubt, abs(k) * p.far)
 
     def verdict(self) -> tuple[bool | None, Array]:
         """Whether the loop is stable, and the grid that resolved it."""
@@ -157,6 +172,7 @@ class _Scaled:
         phase, points = sweep.winding(self._factors, self.loop.points)
         if math.isnan(phase):
             return None, points
+        phase *= 2 if self.loop.symmetric else 1
         # Beyond these two ends |C| < 1, so 1 − C returns to the real axis by the short way.
         ends = np.pi * (2 * self.winding_reach + 1) * np.array([-1.0, 1.0])
         first, last = np.angle(1 - self.gain * self.loop.aliases.coupling(ends, 0)[0])

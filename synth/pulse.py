@@ -52,6 +52,14 @@ def hold_response(system: StateSpace, times: ArrayLike) -> tuple[Array, Array]:
     return grown[..., :order, :order], grown[..., :order, order]
 
 
+def free_motion(phi: Array, start: Array, length: int) -> Array:
+    """The rows phi^n · start, for n below ``length``."""
+    states, power = start[None], phi.T
+    while len(states) < length:
+        states, power = np.vstack([states, states @ power]), power @ power
+    return states[:length]
+
+
 class SampledEchoes:
     """S · system · Σ amplitude · e^(−delay·s) · H, exactly, with time in samples.
 
@@ -72,9 +80,7 @@ class SampledEchoes:
         self.poles = system.poles
 
     def pulse(self, length: int) -> Array:
-        states, power = self.gamma[None], self.phi.T
-        while len(states) < length:
-            states, power = np.vstack([states, states @ power]), power @ power
+        states = free_motion(self.phi, self.gamma, length)
         total = np.zeros(length, dtype=complex)
         for delay, direct, row in zip(self.delays, self.direct, self.rows, strict=True):
             if delay < length:

@@ -46,18 +46,14 @@ def stability(station: Station, filter: Filter, model: Filter | None = None) -> 
         points = sweep.grid(aliases.spread, poles)
         loop_gain = sweep.peak(lambda theta: np.abs(path_response(station, theta)), points)
     for name, part in (("filter", filter), ("model of the path", model)):
-        roots = part.poles.astype(complex) if part else np.zeros(0)
-        if (np.abs(roots) >= 1).any():
+        own = sweep.poles_of(part) if part else []
+        if any(pole.real >= 0 for pole in own):
             return _unstable(loop_gain, f"the {name} has a pole on or outside the unit circle")
-        poles += np.log(roots[roots != 0]).tolist()
+        poles += own
+    if station.canceler == "feedforward":
+        return _feedforward(FeedforwardLoop(station, filter), loop_gain)
     echo = max(aliases.unit.latency + aliases.longest + 1, model.span[1] if model else 0)
-    if station.canceler == "feedback":
-        return _feedback(
-            station, filter, model, sweep.grid(filter.span[1] + echo, poles), loop_gain
-        )
-    # The filter's taps stand where the echoes do, so their delays do not add up.
-    delay = max(echo, filter.span[1] + aliases.unit.latency + 1)
-    return _feedforward(FeedforwardLoop(station, filter, sweep.grid(delay, poles)), loop_gain)
+    return _feedback(station, filter, model, sweep.grid(filter.span[1] + echo, poles), loop_gain)
 
 
 def _feedback(
@@ -89,9 +85,8 @@ def _feedforward(loop: FeedforwardLoop, loop_gain: float) -> Stability:
     if (high_gain := loop.aliases.high_gain) >= 1:
         reason = f"echoes that never roll off add up to a gain of {high_gain:.3g} round the relay"
         return _unstable(loop_gain, reason)
-    verdict = loop.is_stable()
-    if not verdict:
-        doubt = "cannot be shown stable" if verdict is None else "has a growing mode"
+    if not loop.stable:
+        doubt = "cannot be shown stable" if loop.stable is None else "has a growing mode"
         return _unstable(loop_gain, f"the loop {doubt}; its gain peaks at {loop_gain:.3g}")
     margin = loop.margin(loop_gain)
     gain_margin = loop.gain_margin(margin)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from relaycancel.synth.filters import Filter
 from relaycancel.synth.systems import Array
 
 Response = Callable[[Array], Array]
@@ -34,6 +36,11 @@ def grid(delay: float, poles: Iterable[complex], edge: float = math.pi) -> Array
     points = np.unique(np.concatenate(parts))
     # A near twin would stand in for a point's true neighbour, and hide a peak between them.
     return points[np.diff(points, append=np.inf) > _FINEST_STEP / 100]
+
+
+def poles_of(filter: Filter) -> list[complex]:
+    """A digital filter's poles, in s."""
+    return [cmath.log(pole) for pole in filter.poles if pole]
 
 
 def evaluate(response: Response, points: Array) -> Array:
