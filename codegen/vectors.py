@@ -8,11 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from relaycancel.codegen.datapath import ADC, Datapath, Node, Tap, code_range
+from relaycancel.codegen.layout import ECHO
 from relaycancel.codegen.model import Model
 from relaycancel.codegen.plants import Trace
 from relaycancel.synth.systems import Array
-
-ECHO = "echo"  # the node of a feedback canceler that predicts the ADC's code
 
 
 def vectors(datapath: Datapath, samples: int) -> Trace:

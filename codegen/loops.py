@@ -1,0 +1,107 @@
+"""Bounds that need the station: what the analogue loop makes of the datapath's errors and clamps.
+
+Everything here is in codes. docs/fixed-point.md derives each bound.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from relaycancel.codegen.quantised import lsbs
+from relaycancel.codegen.response import Response
+from relaycancel.synth import sweep
+from relaycancel.synth.feedforward import FeedforwardLoop
+from relaycancel.synth.filters import Filter
+from relaycancel.synth.levels import _variation, peak_levels
+from relaycancel.synth.pulse import path_filter
+from relaycancel.synth.station import Converters, Station
+from relaycancel.synth.systems import Array
+
+_KERNEL_ROOM = 1.05  # the analogue loop's kernels come from a grid, to about a hundredth
+
+
+class FeedbackLoop(NamedTuple):
+    """``q`` and ``ideal`` lead from the ADC to the DAC, ``path`` and ``mismatch`` back again."""
+
+    q: Response
+    ideal: Response
+    path: Response
+    mismatch: Response
+    input_peak: float
+
+    @property
+    def clipped_gain(self) -> float:
+        """The gain round the loop when the clamps may act between the mismatch and Q."""
+        return self.q.gain * self.mismatch.gain
+
+    @property
+    def magnification(self) -> float:
+        """A bound on the gain of 1 / (1 + Q (P̂ − P))."""
+        gain = (self.q * self.mismatch).gain
+        return 1 / (1 - gain) if gain < 1 else math.inf
+
+    @property
+    def coefficient_error(self) -> float:
+        """What the coefficients put between the two loops, before `magnification`."""
+        return (self.q - self.ideal - self.q * self.mismatch * self.ideal).gain * self.input_peak
+
+    def linear_share(self, rounding: float, converters: Converters) -> float:
+        """The share of the input's peak below which the clamps are proven to let go."""
+        adc, dac = (2.0 ** (bits - 1) - 1 for bits in (converters.adc_bits, converters.dac_bits))
+        # The two clamps differ by under one code, which also covers the ADC's rounding.
+        floor = (self.q.gain + rounding) / (1 - self.clipped_gain)
+        slope = self.q.gain * self.input_peak / (1 - self.clipped_gain) + 1e-300
+        echo = self.path.gain + self.mismatch.gain
+        at_adc = (adc - 1 - echo * floor) / (self.input_peak + echo * slope)
+        return max(0.0, min((dac - floor) / slope, at_adc, 1.0))
+
+
+def path_in_codes(station: Station, converters: Converters) -> Response:
+    adc_lsb, dac_lsb = lsbs(converters)
+    return Response.of(path_filter(station)).scaled(dac_lsb / adc_lsb)
+
+
+def input_peak(station: Station, converters: Converters) -> float:
+    """The most that the input alone puts on the ADC of a feedback canceler."""
+    gain = _variation(station.per_sample().rx_filter)
+    return _KERNEL_ROOM * station.peak * gain / lsbs(converters)[0]
+
+
+def feedforward_error(station: Station, k: Filter, converters: Converters, error: float) -> float:
+    """What the loop of K makes of an ``error`` at the DAC and of the ADC's rounding."""
+    adc_lsb, dac_lsb = lsbs(converters)
+    from_adc, from_dac = peak_levels(station, k).noise[1]
+    lanes = math.sqrt(2) if station.iq else 1.0
+    return error + _KERNEL_ROOM * lanes * (from_dac * error + from_adc * adc_lsb / dac_lsb / 2)
+
+
+def relay_is_stable(station: Station) -> bool:
+    """Without its canceler, which is what a saturated DAC leaves."""
+    return bool(FeedforwardLoop(station, Filter.from_taps({})).stable)
+
+
+def circle_criterion(station: Station, k: Filter, dac_saturates: bool) -> float:
+    """Below 1, a feedforward loop forgets its past however the converters clip.
+
+    With G from the DAC to the ADC, that is the peak of −Re(K G) if only the ADC clips, and
+    otherwise that of |λ G − conj(K) / λ| / 2 for the best λ.
+    """
+    loop = FeedforwardLoop(station, k)
+    if not dac_saturates:
+
+        def lifted(theta: Array) -> Array:
+            return np.maximum(1 - (k.response(theta) * loop.plant(theta)).real, 1.0)
+
+        return sweep.peak(lifted, loop.points, 1e-3) - 1
+
+    def figure(weight: float, plant: Array, filter: Array) -> Array:
+        return np.abs(weight * plant - filter.conj() / weight) / 2
+
+    plant, filter = sweep.evaluate(loop.plant, loop.points), k.response(loop.points)
+    balance = math.sqrt((np.abs(filter).max() + 1e-30) / (np.abs(plant).max() + 1e-30))
+    weights = balance * np.geomspace(1 / 4, 4, 41)
+    best = min(weights.tolist(), key=lambda weight: figure(weight, plant, filter).max())
+    return sweep.peak(lambda t: figure(best, loop.plant(t), k.response(t)), loop.points, 1e-3)
