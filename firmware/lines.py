@@ -51,7 +51,15 @@ class Line:
 
     @property
     def now(self) -> str:
+        """The present sample, in 32-bit words."""
         return f"{self.signal}_now"
+
+    @property
+    def stored(self) -> str:
+        """The present sample, as an element of the line."""
+        if self.bits == 32:
+            return self.now
+        return f"{self.signal}_pair" if self.lanes == 2 else f"(int16_t){self.now}"
 
     def turn(self) -> str:
         """An expression for the head's next place."""

@@ -42,9 +42,8 @@ def describe(datapath: Datapath, name: str) -> dict[str, Any]:
     taps = [tap for _, run in runs for tap in run.taps]
     kernels = sorted(step.kernels, key=_definition_order)
     members = _members(sums, list(lines.values()), datapath.iq)
-    used = {tap.source for item in sums for tap in item.taps} | {item.node.name for item in sums}
+    used = {tap.source for item in sums for tap in item.taps}
     rings = {line.head: line for line in lines.values() if line.size}
-    pair = "[2]" if datapath.iq else ""
 
     prologue = [f"state->{head} = {head};" for head in rings]
     prologue += ["(void)state;"] * (not members) + ["(void)adc;"] * (ADC not in used)
@@ -75,7 +74,7 @@ def describe(datapath: Datapath, name: str) -> dict[str, Any]:
         "inline": sum(len(run.taps) * (1 + run.complex) for _, run in runs) <= INLINED,
         "locals": [
             *(f"const uint32_t {head} = {line.turn()};" for head, line in rings.items()),
-            *(f"int{x.bits}_t {x.now}{pair};" for x in lines.values() if x.signal in used),
+            *step.locals,
         ],
         "prologue": prologue,
         "blocks": step.blocks,

@@ -38,7 +38,7 @@ class Kernel(NamedTuple):
         """Whether its tuned form holds two 16-bit values in one register."""
         if self.operation == "copy":
             return self.sum == 16
-        return self.operation == "push" or (
+        return self.operation in ("push", "pack") or (
             self.operation in ("mac2", "cmac") and self.storage == 16
         )
 
@@ -56,13 +56,15 @@ class Block(NamedTuple):
 
 
 class Step:
-    """The body of the step function: ``blocks`` in order, and the ``kernels`` that they call."""
+    """The step function: its ``locals``, its ``blocks``, and the ``kernels`` called."""
 
     def __init__(self, datapath: Datapath, sums: list[Sum], lines: dict[str, Line]) -> None:
         self.iq = datapath.iq
         self.lines = lines
         self.kernels: set[Kernel] = set()
+        self.locals: list[str] = []
         self.blocks: list[Block] = []
+        self._multiplied = {run.source for item in sums for run in item.runs}
         self._lanes = ["[0]", "[1]"] if self.iq else [""]
         self._pointers: dict[str, str] = {}
 
@@ -142,7 +144,8 @@ class Step:
         count = len(run.taps)
         # The present sample of a short line is not in its array yet.
         start = int(run.first == 0 and (count < DENSE or not line.size))
-        out = [self._call(kernel, f"c->{run.name}[0]", line.now)] if start else []
+        present = line.stored if self.iq else line.now
+        out = [self._call(kernel, f"c->{run.name}[0]", present)] if start else []
 
         vector = {"mac": 128 // run.storage, "cmac": 64 // run.storage, "rmac": 4}[operation]
         vectored = (count - start) // vector * vector if count - start >= DENSE else 0
@@ -247,12 +250,13 @@ class Step:
         return f"SATURATE({value}, {bits})"
 
     def _assign(self, line: Line, values: list[str]) -> list[str]:
-        cast = "(int16_t)" if line.bits == 16 else ""
-        out = [
-            f"{line.now}{lane} = {cast}{v};" for lane, v in zip(self._lanes, values, strict=True)
-        ]
+        out = [f"{line.now}{lane} = {v};" for lane, v in zip(self._lanes, values, strict=True)]
+        self.locals.append(f"int32_t {line.now}{'[2]' * self.iq};")
+        if self.iq and line.bits == 16 and (line.depth or line.signal in self._multiplied):
+            self.locals.append(f"int16_t {line.stored}[2];")
+            out.append(f"{self._use(Kernel('pack'))}({line.stored}, {line.now});")
         if line.size:
-            out += [self._copy(line, place, line.now) for place in line.places()]
+            out += [self._copy(line, place, line.stored) for place in line.places()]
         return out
 
     def _copy(self, line: Line, target: str, source: str) -> str:
@@ -261,11 +265,12 @@ class Step:
         return f"{target} = {source};"
 
     def _move(self, line: Line) -> list[str]:
-        places = [line.now, *(f"{line.array}[{k}]" for k in range(line.depth))]
+        places = [line.stored, *(f"{line.array}[{k}]" for k in range(line.depth))]
         if self.iq or line.bits == 32 or line.depth == 1:
             return [self._copy(line, places[k + 1], places[k]) for k in reversed(range(line.depth))]
         push = self._use(Kernel("push"))
         out = [f"{places[-1]} = {places[-2]};"] if line.depth % 2 else []
+        places[0] = line.now
         pairs = reversed(range(0, line.depth - 1, 2))
         return out + [f"{push}(&{places[k + 1]}, {places[k]});" for k in pairs]
 
