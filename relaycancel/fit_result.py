@@ -63,9 +63,9 @@ class FitResult:
             f"{count} echo{'es' * (count > 1)} fitted to {self.source}",
             f"Cancellation  {self.cancellation_db:.1f} dB, on data that the fit did not see",
             f"Trusted band  {low} to {high} from the carrier, to within {self.error_text}",
-            f'Suggestion    path_tolerance = "{100 * self.path_tolerance:.2g} %" under [design]'
+            f'For feedback  design.path_tolerance = "{100 * self.path_tolerance:.2g} %"'
             if self.path_tolerance < 1
-            else "Suggestion    measure again: this path is too uncertain for a feedback canceler",
+            else "For feedback  measure again: no design.path_tolerance covers so large an error",
         ]
         if self.spec is not None:
             return "\n".join([*lines, f"Written to    {self.spec}"])

@@ -64,7 +64,7 @@ def fit(
     logging.getLogger("relaycancel").info("Fitting")
     read = [(Path(file), read_contents(Path(file), format, skip)) for file in files]
     # The matrices are small, and threads would only fight over them.
-    with blaming(" and ".join(map(os.fspath, files))), threadpool_limits(1):
+    with blaming(" and ".join(map(str, files))), threadpool_limits(1):
         if all(contents.frequency is None for _, contents in read):
             _refuse("a sweep, with a column of frequencies", bandwidth=bandwidth, port=port)
             result = _recording(read, tx, rx, sample_rate, remove_delay, echoes)

@@ -40,12 +40,10 @@ def read_csv(path: Path, part: slice) -> Contents:
     shape = shapes.most_common(1)[0][0]
     start = next(index for index, (_, cells) in enumerate(rows) if _shape(cells) == shape)
     data = [row for row in rows[start:] if not _COMMENT.match(row[1][0])]
-    while shape[0] >= len(data[-1][1]) or data[-1][1][shape[0]][:1].isalpha():
-        if _shape(data[-1][1]) == shape:
-            break
+    while _is_footer(data[-1][1], shape):
         data.pop()
     names = _names(rows[:start], shape)
-    _check_widths(data, shape, separator)
+    _check_rows(data, shape, separator)
     cells = [[row[place] for _, row in data] for place in shape]
     numbers = [line for line, _ in data]
     columns = zip(names, _with_points(cells, numbers), strict=True)
@@ -87,6 +85,12 @@ def _shape(cells: list[str]) -> tuple[int, ...]:
     return tuple(place for place, cell in enumerate(cells) if _NUMBER.fullmatch(cell))
 
 
+def _is_footer(cells: list[str], shape: tuple[int, ...]) -> bool:
+    """Such as END, or a spreadsheet's row of totals."""
+    numeric = _shape(cells)
+    return not numeric or (numeric != shape and cells[0][:1].isalpha() and shape[0] == 0)
+
+
 def _names(above: list[Row], shape: tuple[int, ...]) -> list[str]:
     """From the last row above the data that names every column, and a row of units below it."""
     names, units = [""] * len(shape), [""] * len(shape)
@@ -107,13 +111,17 @@ def _names(above: list[Row], shape: tuple[int, ...]) -> list[str]:
     return [n if names.count(n) == 1 else f"{n} {place}" for place, n in enumerate(names, 1)]
 
 
-def _check_widths(data: list[Row], shape: tuple[int, ...], separator: str) -> None:
+def _check_rows(data: list[Row], shape: tuple[int, ...], separator: str) -> None:
     for line, cells in data:
         if len(cells) <= shape[-1]:
             found = f"has {len(cells)} of the {shape[-1] + 1} values"
             raise InputError(f"{found}: the file is truncated or damaged", f"line {line}")
         if len(cells) > shape[-1] + 1 and _shape(cells)[-1:] > shape[-1:]:
             raise InputError("has more values than the other rows", f"line {line}")
+    line, cells = data[0]
+    for cell in cells:
+        if re.fullmatch(r"[-+]?[0-9.,]+ ?(?:[kmg]?hz|db|deg|°|[munµ]?[sv])", cell, re.I):
+            raise InputError(f'"{cell}" has a unit: move it to the header', f"line {line}")
     for line, cells in data[:200] if separator == "," else ():
         if any(re.fullmatch("0[0-9]+(e.*)?", cells[place], re.I) for place in shape[1:]):
             reason = "commas seem to mark both decimals and columns: save with semicolons"
@@ -154,6 +162,8 @@ def _column(cells: list[str], lines: list[int]) -> Array:
 def _complex(cell: str) -> complex:
     """NumPy writes (1+2j), MATLAB 1+2i, and some locales 1 000."""
     text = re.sub(r"(?<=[0-9]) (?=[0-9]{3}\b)| (?=[-+])|(?<=[-+]) ", "", cell)
+    if text.startswith("(") and not re.search("[ij]", text):  # an accountant's minus sign
+        return complex("nan")
     try:
         return complex(text.replace("i", "j").replace("+-", "-"))
     except ValueError:

@@ -66,7 +66,7 @@ def read_filter(value: Any) -> Filter:
     if len(forms) != 1 or ("a" in table and forms != ["b"]):
         raise InputError("needs either b (and a, if it has poles), or sos, or branches")
     if "b" in table:
-        branches = (Branch(0, (_section(table),)),)
+        branches: tuple[Branch, ...] = (Branch(0, (_section(table),)),)
     elif "sos" in table:
         branches = (Branch(0, table.require("sos", _rows, "")),)
     else:

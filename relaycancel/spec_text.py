@@ -68,7 +68,7 @@ def override(tables: dict[str, Any], assignment: str) -> str:
     return key
 
 
-def _locate(place: Any, step: str | int, key: str) -> tuple[Any, str | int]:
+def _locate(place: Any, step: str | int, key: str) -> tuple[Any, Any]:
     """The container and the slot that one step of a key means."""
     if isinstance(step, int):
         if isinstance(place, dict) and step == 1:  # a lone [path] table

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import AoT
+from tomlkit.items import AoT, Table
 
 from relaycancel.spec_text import comments, read_toml
 from relaycancel.synth.errors import InputError
@@ -44,12 +44,12 @@ def _edit(text: str, tables: str, error: str) -> str:
     document = tomlkit.parse(text)
     old = document.get("path")
     # tomlkit files the comments above a header under the table before it. They stay where they are.
-    old_text = old.as_string() if isinstance(old, AoT) or hasattr(old, "trivia") else ""
+    old_text = old.as_string() if isinstance(old, AoT | Table) else ""
     tail = re.search(r"(?:^[ \t]*(?:#.*)?\n)*\Z", old_text, re.M)
     below = tail[0] if tail else ""
-    if not isinstance(old, AoT) and not isinstance(old, tomlkit.items.Table):
+    if not isinstance(old, AoT | Table):
         document.pop("path", None)
-    document["path"] = AoT([tomlkit.item({_PLACE: 0})])
+    document["path"] = AoT([tomlkit.table().add(_PLACE, 0)])
     document.setdefault("fit", tomlkit.table())["error"] = error
     draft = tomlkit.dumps(document)
     head, foot = re.split(rf"\[\[path\]\].*\n{_PLACE} = 0\n+", draft)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from typing import Any
+from typing import Any, cast
 
 from relaycancel.synth.errors import InputError
 
@@ -142,13 +142,13 @@ def describe(value: Any) -> str:
         return f'"{value[:60]}"'
     if isinstance(value, numbers.Number):
         return str(value)
-    return {list: "a list", dict: "a table"}.get(type(value), f"a {type(value).__name__}")
+    return "a table" if isinstance(value, dict) else f"a {type(value).__name__}"
 
 
 def _split(value: Any, example: str) -> tuple[str, int, str]:
     """The digits, the power of ten and the unit. Kept apart, "215 ns" is exactly 215e-9."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if not abs(value) < 1e308:
+        if not abs(cast(float, value)) < 1e308:
             raise InputError(f"must be a finite number, not {str(value)[:20]}")
         digits, _, exponent = repr(float(value)).partition("e")
         return digits, int(exponent or 0), ""

@@ -146,6 +146,8 @@ def test_sweeps_in_csv_and_numpy_fit(folder):
     ("text", "message"),
     [
         ("", "is empty"),
+        ("a,b\n1,2\n3,(4.5)\n", r'line 3: "\(4.5\)" is not'),
+        ("f,re,im\n1 MHz,2,3\n2 MHz,2,3\n", 'line 2: "1 MHz" has a unit'),
         ("a,b\n", "no table of numbers"),
         ("a,b\n1,2\n3,4\n5", "line 4: has 1 of the 2 values"),
         ("a,b\n1,2\n3,NaN\n5,6\n", 'line 3: "NaN" is not a finite number'),
