@@ -1,0 +1,40 @@
+"""The names of the Verilog ports, and how a sample sits in `tdata`."""
+
+from __future__ import annotations
+
+from relaycancel.codegen.datapath import Code, code_range
+
+STREAM_PORTS = (
+    "clk",
+    "rst",
+    "s_axis_tdata",
+    "s_axis_tvalid",
+    "s_axis_tready",
+    "m_axis_tdata",
+    "m_axis_tvalid",
+    "m_axis_tready",
+)
+FLAGS = ("adc_clipped", "dac_saturated")
+CLEAR_FLAGS = "clear_flags"
+BUS_PREFIX = "s_axil"
+
+
+def lane_bits(bits: int) -> int:
+    """AXI4-Stream carries whole bytes, so I and Q are each sign-extended to the next one."""
+    return -(-bits // 8) * 8
+
+
+def pack(code: Code, bits: int) -> int:
+    """The `tdata` of a sample, I in the low half. A value too large for its lane is clamped."""
+    lane = lane_bits(bits)
+    low, high = code_range(lane)
+    word = 0
+    for value in reversed(code):
+        word = word << lane | max(low, min(high, int(value))) & (1 << lane) - 1
+    return word
+
+
+def unpack(word: int, bits: int, lanes: int) -> Code:
+    lane = lane_bits(bits)
+    half = 1 << lane - 1
+    return tuple(((word >> lane * index) + half) % (2 * half) - half for index in range(lanes))
