@@ -124,8 +124,9 @@ def _prefer_matrix(atoms: Sequence[Atom], grid: Grid, weights: Array) -> bool:
     if entries > 4e6:
         return False
     # A Gram matrix squares the condition number, so it fails on very uneven weights.
-    uneven = np.quantile(weights[:: len(weights) // 128], 0.2) < 1e-12 * weights.max()
-    return bool(uneven or groups > 1 or count <= 8 or entries <= 2e4 or grid.extra.size > grid.size)
+    spread = weights.max() / np.quantile(weights[:: len(weights) // 128], 0.2)
+    uneven = spread > (1e12 if entries < 5e5 else 1e16)
+    return bool(uneven or groups > 1 or entries <= 2e4 or grid.extra.size > grid.size)
 
 
 def _stack(weighted: Array, real: bool) -> Array:

@@ -6,95 +6,115 @@ is Nehari's problem, which has a solution exactly when a Hankel operator's norm 
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
+from scipy import fft
 from scipy.optimize import brentq
 
-from relaycancel.synth.discs import Slices
 from relaycancel.synth.grids import Grid, power_of_two
 from relaycancel.synth.norm import ErrorSystem
 from relaycancel.synth.systems import Array
 
-_ACCURACY = 1e-4
 _MOST_ENTRIES = 1 << 22  # frequencies times aliases
 _LANCZOS_STEPS = 24
 
 
-def lower_bound(system: ErrorSystem) -> float:
+def lower_bound(system: ErrorSystem, accuracy: float = 1e-4) -> float:
     """The optimal norm from below: the grid is doubled until it settles, less the last change."""
     floor = system.floor
-    size, largest = _sizes(system)
-    values = [_optimum(system, size, floor)]
+    size, largest, warp = _plan(system)
+    values = [_Nehari(system, size, warp).optimum(floor, accuracy)]
     while values[-1] > floor:
         size *= 2
-        values.append(_optimum(system, size, values[-1]))
+        values.append(_Nehari(system, size, warp).optimum(values[-1], accuracy))
         change = abs(values[-1] - values[-2])
-        if change <= _ACCURACY * values[-1] or size >= largest:
-            return max(floor, (values[-1] - change) * (1 - _ACCURACY / 5))
+        if change <= accuracy * values[-1] or size >= largest:
+            return max(floor, (values[-1] - change) * (1 - accuracy / 5))
     return floor
 
 
 def reachable(system: ErrorSystem, gamma: float) -> bool:
     """Whether some causal filter has a norm of at most gamma."""
-    size = 2 * _sizes(system)[0]
-    return gamma > system.floor and _Nehari(system, size).distance(gamma) <= 1
+    size, _, warp = _plan(system)
+    return gamma > system.floor and _Nehari(system, 2 * size, warp).distance(gamma) <= 1
 
 
-def _sizes(system: ErrorSystem) -> tuple[int, int]:
-    """The first and the last FFT size. Every response must die out within half of the first."""
+def _plan(system: ErrorSystem) -> tuple[int, int, float]:
+    """The first and the last FFT size, and the warp. Responses must die out in half the first."""
     lifting = system.lifting
-    slowest = min(-pole.real for part in lifting.systems for pole in part.poles)
-    span = np.ptp(lifting.delays) - min(lifting.delays.min(), 0)
-    columns = len(lifting.near)
-    largest = power_of_two(_MOST_ENTRIES / max(columns, 8) * (1 if lifting.is_real else 0.5))
-    return power_of_two(max(512, 16 * (span + 1), min(48 / slowest, largest / 2))), largest
+    poles = np.array([pole for part in lifting.systems for pole in part.poles])
+    reach = np.ptp(np.append(lifting.delays, 0)) + 1
+    span = reach - max(lifting.delays.min(), 0)
 
+    def size(warp: float) -> float:
+        # The warp stretches the circle by this much where each pole lies.
+        stretch = warp / (np.cos(poles.imag / 2) ** 2 + (warp * np.sin(poles.imag / 2)) ** 2)
+        ripples = span if warp == 1 else (reach + 32) * warp
+        return float(max(512, 16 * ripples, np.max(48 / (-poles.real * stretch))))
 
-def _optimum(system: ErrorSystem, size: int, guess: float) -> float:
-    """The γ at which the Hankel norm is 1, or the floor where causality costs next to nothing."""
-    problem, floor = _Nehari(system, size), system.floor
-    least = np.log(floor * (1 + 2 * _ACCURACY))
-    known: dict[float, float] = {}
-
-    def excess(level: float) -> float:
-        if level not in known:
-            known[level] = np.log(problem.distance(np.exp(level)) + 1e-9)
-        return known[level]
-
-    low = high = max(least, np.log(guess))
-    step = 0.1 if guess == floor else 4 * _ACCURACY
-    for _ in range(24):
-        if excess(high) > 0:
-            low, high = high, high + step
-        elif excess(low) > 0:
-            return float(np.exp(brentq(excess, low, high, xtol=_ACCURACY / 50, disp=False)))
-        elif low > least:
-            low, high = max(least, low - step), low
-        else:
-            break
-        step *= 3
-    return floor
+    warp = min(2.0 ** np.arange(9), key=size)
+    largest = power_of_two(_MOST_ENTRIES / max(len(lifting.near), 8) / (2 - lifting.is_real))
+    return power_of_two(max(16 * span, min(size(warp), largest / 2))), largest, warp
 
 
 class _Nehari:
-    def __init__(self, system: ErrorSystem, size: int) -> None:
-        self._grid = Grid(size, system.lifting.is_real, np.zeros(0))
-        self._slices: Slices = system.on(self._grid)
-        # Time is counted from the first echo, so that a common delay needs no larger grid.
-        self._lead = int(np.floor(system.lifting.delays.min()))
-        self._advance = np.exp(1j * self._lead * self._grid.theta)
+    """The problem on one grid.
+
+    A ``warp`` above 1 maps the unit disc onto itself so that the grid is that much denser at
+    DC, where slow poles lie. Causal filters stay causal, so the answer is the same.
+    """
+
+    def __init__(self, system: ErrorSystem, size: int, warp: float) -> None:
+        self._floor, self._size = system.floor, size
+        grid = Grid(size, system.lifting.is_real, np.zeros(0))
+        self._forward, self._back = (fft.rfft, fft.irfft) if grid.half else (fft.fft, fft.ifft)
+        if warp == 1:
+            # Time is counted from the first echo, so that a common delay needs no larger grid.
+            self._slices, self._lead = system.on(grid), int(np.floor(system.lifting.delays.min()))
+        else:
+            theta = 2 * np.arctan2(np.sin(grid.theta / 2), warp * np.cos(grid.theta / 2))
+            self._slices, self._lead = system.lifting.at(theta), 0
+        self._advance = np.exp(1j * self._lead * grid.theta)
+
+    def optimum(self, guess: float, accuracy: float) -> float:
+        """The γ at which the distance is 1, or the floor where causality costs next to nothing."""
+        least = np.log(self._floor * (1 + 4 * accuracy))
+
+        @cache
+        def excess(level: float) -> float:
+            return float(np.log(self.distance(np.exp(level)) + 1e-9))
+
+        low = high = max(least, np.log(guess))
+        step = 0.1 if guess == self._floor else 4 * accuracy
+        for _ in range(24):
+            if excess(high) > 0:
+                low, high = high, high + step
+            elif excess(low) > 0:
+                return float(np.exp(brentq(excess, low, high, xtol=accuracy / 20, disp=False)))
+            elif low > least:
+                low, high = max(least, low - step), low
+            else:
+                break
+            step *= 3
+        return self._floor
 
     def distance(self, gamma: float) -> float:
         """How far the nearest causal filter is from the discs' centres, in radii."""
-        size = self._grid.size
-        forward, back = (
-            (np.fft.rfft, np.fft.irfft) if self._grid.half else (np.fft.fft, np.fft.ifft)
-        )
+        half = self._size // 2
         centre, radius = self._slices.disc(gamma)
-        cepstrum = back(np.log(radius))
-        cepstrum[1 : size // 2] *= 2
-        cepstrum[size // 2 + 1 :] = 0
-        response = back(centre * self._advance * np.exp(-forward(cepstrum)))
-        return _hankel_norm(response[-np.arange(self._lead + 1, size // 4)])
+        cepstrum = self._back(np.log(radius))
+        cepstrum[1:half] *= 2
+        cepstrum[half + 1 :] = 0
+        centre = centre * self._advance
+        past = -np.arange(self._lead + 1, half)
+        # Taking a causal filter off the centres changes nothing but the FFT's aliasing, which
+        # is least for whichever remainder is smaller.
+        early, response = np.zeros(self._size, dtype=cepstrum.dtype), self._back(centre)
+        early[past] = response[past]
+        centre = min(centre, self._forward(early), key=lambda c: np.abs(c / radius).max())
+        response = self._back(centre * np.exp(-self._forward(cepstrum)))
+        return _hankel_norm(response[past[past > -half // 2]])
 
 
 def _hankel_norm(sequence: Array) -> float:
@@ -103,10 +123,10 @@ def _hankel_norm(sequence: Array) -> float:
     length = int(np.count_nonzero(rest > 1e-7))
     if not length:
         return 0.0
-    spectrum = np.fft.fft(sequence[:length], power_of_two(2 * length))
+    spectrum = fft.fft(sequence[:length], power_of_two(2 * length))
 
     def times(vector: Array) -> Array:
-        product = np.fft.ifft(spectrum * np.fft.fft(vector[::-1], len(spectrum)))
+        product = fft.ifft(spectrum * fft.fft(vector[::-1], len(spectrum)))
         return product[length - 1 : 2 * length - 1]
 
     basis = np.zeros((0, length), dtype=complex)

@@ -40,7 +40,7 @@ def shortest_delay(station: Station, goals: Goals) -> tuple[Station, float]:
 
 
 def _first(test: Callable[[int], bool], parts: int) -> int:
-    """The least wait, in parts of a sample, that passes. One that does passes a sample later too."""
+    """The least wait that passes, in parts of a sample. What passes, does a sample later too."""
     good = cache(test)
     powers = [0, *(1 << n for n in range(_MOST_WAIT.bit_length()))]
     whole = next((samples for samples in powers if good(samples * parts)), _MOST_WAIT)

@@ -10,12 +10,17 @@ from threadpoolctl import ThreadpoolController
 from relaycancel.synth.aliases import aliases_of
 from relaycancel.synth.bound import lower_bound
 from relaycancel.synth.delay import shortest_delay
+from relaycancel.synth.discs import Disc
 from relaycancel.synth.errors import InfeasibleError, InputError
 from relaycancel.synth.exact import solve
+from relaycancel.synth.feedforward import FeedforwardLoop
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.norm import ErrorSystem
+from relaycancel.synth.search import Guard
 from relaycancel.synth.stability import Stability, stability
 from relaycancel.synth.station import Converters, Goals, Station
+from relaycancel.synth.sweep import evaluate
+from relaycancel.synth.systems import Array
 
 _THIN_MARGIN = 0.01
 _CREST_FACTOR = 4  # of a typical input, such as OFDM
@@ -61,11 +66,18 @@ def design(
             filter, estimate = fsfh(station, goals.steps)
             return _given(station, filter, goals, "fsfh", estimate)
         system = ErrorSystem(station)
-        bound = lower_bound(system)
+        bound = _bound(system, goals)
         noise = _adc_noise(station, converters or Converters())
-        filter, best, limit = solve(system, goals, bound if best == np.inf else best, noise)
+        aim = bound if best == np.inf else best
+        filter, best, limit = solve(system, goals, aim, noise)
         norm, loop = system.norm(filter), stability(station, filter)
-    notes = _margin_notes(station, loop)
+        if not loop.stable and loop.loop_gain < 1:
+            # The norm ignores K where the weight is small, but the loop does not. Another
+            # filter of the same norm may well be stable.
+            other = solve(system, goals, aim, noise, _stable_loop(station, filter)).filter
+            if (other_norm := system.norm(other)) <= best * goals.loss_ratio**0.96:
+                filter, norm, loop = other, other_norm, stability(station, other)
+    notes = margin_notes(station, loop)
     if norm <= bound * goals.loss_ratio**0.96:
         best, limit = min(best, bound), None
     elif limit is None:
@@ -94,11 +106,11 @@ def _given(
     station: Station, filter: Filter, goals: Goals, method: str, estimate: float | None
 ) -> Design:
     system = ErrorSystem(station)
-    norm, bound, loop = system.norm(filter), lower_bound(system), stability(station, filter)
+    norm, bound, loop = system.norm(filter), _bound(system, goals), stability(station, filter)
     near = norm <= bound * goals.loss_ratio**0.9
     ceiling = (bound if near else norm) * goals.loss_ratio
     limit = None if near else "filter" if estimate is None else "design.steps"
-    notes = tuple(_margin_notes(station, loop))
+    notes = tuple(margin_notes(station, loop))
     return Design(station, filter, norm, bound, ceiling, method, loop, limit, estimate, notes)
 
 
@@ -117,6 +129,23 @@ def _check(station: Station, goals: Goals) -> None:
         )
 
 
+def _bound(system: ErrorSystem, goals: Goals) -> float:
+    return lower_bound(system, min(1e-4, (goals.loss_ratio - 1) / 20))
+
+
+def _stable_loop(station: Station, filter: Filter) -> Guard:
+    """Discs that keep 1 + K P in the right half-plane, for a relay that is stable on its own."""
+    loop = FeedforwardLoop(station, filter)
+    # With the echo cancelled, 1 + K P is 1 / (1 − C), whose real part is above a half.
+    middle = 1 + 1 / (1 - aliases_of(station).peak_gain())
+
+    def discs(theta: Array) -> Disc:
+        plant = evaluate(loop.plant, theta) + 1e-12
+        return Disc((middle - 1) / plant, (middle - 0.2) / np.abs(plant))
+
+    return discs
+
+
 def _adc_noise(station: Station, converters: Converters) -> float:
     """The power of the ADC's rounding over that of a typical input."""
     scale = converters.adc_full_scale
@@ -128,7 +157,8 @@ def _adc_noise(station: Station, converters: Converters) -> float:
     return (1 + station.iq) * step**2 / 12 / (station.peak / _CREST_FACTOR) ** 2
 
 
-def _margin_notes(station: Station, loop: Stability) -> list[str]:
+def margin_notes(station: Station, loop: Stability) -> list[str]:
+    """The warning that a feedback loop's margin is thin, if it is."""
     if station.canceler != "feedback" or not loop.stable or loop.margin >= _THIN_MARGIN:
         return []
     if not loop.margin:

@@ -1,4 +1,4 @@
-"""The exact design: of the filters within the loss, the fewest multipliers, then the least error."""
+"""The exact design: within the loss, the fewest multipliers, then the least error."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from relaycancel.synth.grids import Grid, peaks
 from relaycancel.synth.minimax import Fit, closest, minimax
 from relaycancel.synth.norm import ErrorSystem
 from relaycancel.synth.pruning import extend
-from relaycancel.synth.search import CAP_MARGIN, Search, regridded
+from relaycancel.synth.search import CAP_MARGIN, Guard, Search, regridded
 from relaycancel.synth.station import Goals
 from relaycancel.synth.systems import Array
 
@@ -25,19 +25,19 @@ _EXCHANGES = 12
 
 
 class Solution(NamedTuple):
-    """``best`` is the norm that the loss counts from; ``limit`` names a constraint that is active."""
+    """The loss counts from the norm ``best``. ``limit`` names a constraint that is active."""
 
     filter: Filter
     best: float
     limit: str | None
 
 
-def solve(system: ErrorSystem, goals: Goals, best: float, noise: float) -> Solution:
+def solve(
+    system: ErrorSystem, goals: Goals, best: float, noise: float, guard: Guard | None = None
+) -> Solution:
     """``best`` is the least norm with no constraint; ``noise`` the ADC's power over the input's."""
-    search, gamma = (
-        Search(system, goals, system.lifting.is_real),
-        best * goals.loss_ratio**_FOR_FEWER_TAPS,
-    )
+    search = Search(system, goals, system.lifting.is_real, guard)
+    gamma = best * goals.loss_ratio**_FOR_FEWER_TAPS
     found, limit = search.smallest(gamma), None
     if found is None and search.real and system.station.iq and goals.path_tolerance:
         # The path's two sidebands differ, and only complex taps can treat them apart.

@@ -118,11 +118,13 @@ class Filter:
     def response(self, theta: ArrayLike) -> Array:
         """The value at z = e^(jθ), θ in radians a sample."""
         angles = np.asarray(theta, dtype=float)
-        total = np.zeros(angles.shape, dtype=complex)
+        total, step = np.zeros(angles.shape, dtype=complex), np.exp(-1j * angles)
         for branch in self.branches:
             value = np.exp(-1j * branch.delay * angles)
             for section in branch.sections:
-                value = value * section.response(angles)
+                value *= polynomial_response(section.b, angles, step)
+                if len(section.a) > 1:
+                    value /= polynomial_response(section.a, angles, step)
             total += value
         return total
 
@@ -144,8 +146,8 @@ class Filter:
         return self.apply(np.eye(1, length)[0])
 
 
-def polynomial_response(coefficients: ArrayLike, theta: Array) -> Array:
-    """Σ coefficients[k] · e^(−jkθ)."""
+def polynomial_response(coefficients: ArrayLike, theta: Array, step: Array | None = None) -> Array:
+    """Σ coefficients[k] · e^(−jkθ). ``step`` is e^(−jθ), if the caller has it."""
     values = np.asarray(coefficients)
     used = np.flatnonzero(values)
     total = np.zeros(np.shape(theta), dtype=complex)
@@ -154,7 +156,7 @@ def polynomial_response(coefficients: ArrayLike, theta: Array) -> Array:
         for k in used:
             total += values[k] * np.exp(-1j * k * theta)
         return total
-    step = np.exp(-1j * theta)
+    step = np.exp(-1j * theta) if step is None else step
     for value in values[::-1]:
         total *= step
         total += value

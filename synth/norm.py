@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relaycancel.synth.lifting import Lifting
 from relaycancel.synth.discs import Slices
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.grids import NEAR, Grid, peaks
+from relaycancel.synth.lifting import Lifting
 from relaycancel.synth.pulse import path_response
 from relaycancel.synth.station import Station
 from relaycancel.synth.systems import Array
