@@ -1,3 +1,4 @@
+# amaranth: UnusedElaboratable=no
 """Everything in DIR/hdl. Needs no compiler or simulator."""
 
 from __future__ import annotations

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
+
 from relaycancel.codegen.datapath import Code, code_range
+from relaycancel.synth.errors import InputError
 
 STREAM_PORTS = (
     "clk",
@@ -17,6 +20,12 @@ STREAM_PORTS = (
 FLAGS = ("adc_clipped", "dac_saturated")
 CLEAR_FLAGS = "clear_flags"
 BUS_PREFIX = "s_axil"
+
+
+def check_module_name(name: str) -> None:
+    """It goes into the scripts of tools, so it must be a plain identifier."""
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+        raise InputError(f"{name!r} is not the name of a Verilog module", "top")
 
 
 def lane_bits(bits: int) -> int:

@@ -82,7 +82,7 @@ def signed_digits(value: int) -> list[tuple[int, bool]]:
 
 
 def _aligned(term: Term, common: int) -> Term:
-    """Products of one shift can share an accumulator, so take the common one if it costs nothing."""
+    """Products of one shift can share an accumulator, so take the common one if it is free."""
     raised = term.factor << term.shift - common
     if signed_bits(raised) <= MULTIPLIER_BITS:
         return replace(term, factor=raised, shift=common)

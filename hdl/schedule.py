@@ -20,7 +20,8 @@ from relaycancel.hdl.sums import Graph, Sum
 
 # Nanoseconds with routing, on the cautious side for an ECP5 of speed grade 8.
 REGISTER_NS = 1.0
-_PORT_NS, _MULTIPLY_NS, _ADD_NS, _ROUND_NS, _SATURATE_NS = 1.5, 5.0, 2.8, 2.0, 3.0
+_PORT_NS, _MULTIPLY_NS, _ROUND_NS, _SATURATE_NS = 1.5, 5.0, 2.0, 3.0
+_ADD_NS, _CARRY_NS = 1.8, 0.03
 _SMALL_SELECT_NS, _SELECT_NS = 1.5, 3.0
 
 QUEUE_CLOCKS = 3  # from a write into a RAM to the register behind its read port
@@ -168,10 +169,11 @@ class Scheduler:
         def readable(piece: Copy | Product) -> Moment:
             return self._readable(piece.source, piece.delay, least[piece.source])
 
+        add = _ADD_NS + _CARRY_NS * item.bits
         steps = [Step(copy, readable(copy)) for copy in copies]
         timed = [(readable(product), product) for product in products]
         if spread and self.interval > 1:
-            steps += self._shared(timed, min(spread, self.interval))
+            steps += self._shared(timed, min(spread, self.interval), add)
         else:
             steps += [self._private(moment, product) for moment, product in timed]
         leaves = [s.operation.products[0] if isinstance(s.operation, Run) else s[0] for s in steps]
@@ -182,7 +184,7 @@ class Scheduler:
         heapq.heapify(waiting)
         while len(waiting) > 1:
             (_, left), (moment, right) = heapq.heappop(waiting), heapq.heappop(waiting)
-            steps.append(Step(Add(left, right), self._after(moment, _ADD_NS)))
+            steps.append(Step(Add(left, right), self._after(moment, add)))
             heapq.heappush(waiting, (steps[-1].moment, len(steps) - 1))
         return steps
 
@@ -195,7 +197,7 @@ class Scheduler:
         wait = done.clock - start
         return Step(Run([product], len(self._multipliers) - 1, start, False, wait, wait), done)
 
-    def _shared(self, timed: list[tuple[Moment, Product]], spread: int) -> list[Step]:
+    def _shared(self, timed: list[tuple[Moment, Product]], spread: int, add: float) -> list[Step]:
         """Gather products that can share an accumulator into runs, and place the runs."""
         groups: dict[tuple[int, bool, str], list[tuple[int, Product]]] = {}
         counts: dict[tuple[str, int, int], int] = {}
@@ -223,9 +225,9 @@ class Scheduler:
                 runs.append((start, [product for _, product in group[-size:]], bool(scanned)))
                 del group[-size:]
         runs.sort(key=lambda run: (-len(run[1]), run[0]))
-        return [self._place(*run, end) for run in runs]
+        return [self._place(*run, end, add) for run in runs]
 
-    def _place(self, start: int, products: list[Product], scan: bool, end: int) -> Step:
+    def _place(self, start: int, products: list[Product], scan: bool, end: int, add: float) -> Step:
         size, inputs = len(products), 1 if scan else len(products)
         for number in self._open:
             unit = self._multipliers[number]
@@ -243,6 +245,6 @@ class Scheduler:
             self._open.remove(number)
         select = _SMALL_SELECT_NS if self.interval <= 4 else _SELECT_NS
         product = self._after(Moment(0, select), _MULTIPLY_NS)
-        total = self._after(product, _ADD_NS) if size > 1 else product
+        total = self._after(product, add) if size > 1 else product
         run = Run(products, number, start, scan, product.clock, total.clock)
         return Step(run, Moment(start + size - 1 + total.clock, total.ns))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import os
 import pickle
-import re
 import shutil
 import sys
 import tempfile
@@ -17,6 +16,7 @@ from relaycancel.codegen.datapath import Datapath
 from relaycancel.codegen.plants import Plant, Playback, Trace
 from relaycancel.hdl.errors import CoreError
 from relaycancel.hdl.jobs import HEARTBEAT, ORDERS, RESULTS, Job, Orders, Outcome
+from relaycancel.hdl.ports import check_module_name
 from relaycancel.hdl.processes import execute
 from relaycancel.hdl.tools import SIMULATORS, WAVEFORM, with_icarus, with_verilator
 from relaycancel.synth.errors import InputError, ToolError
@@ -54,8 +54,7 @@ class Simulator:
     ) -> None:
         if tool not in SIMULATORS:
             raise InputError(f"{tool!r} is none of {', '.join(SIMULATORS)}", "simulator")
-        if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", top):
-            raise InputError(f"{top!r} is not the name of a Verilog module", "top")
+        check_module_name(top)
         for source in sources:
             if not Path(source).is_file():
                 raise InputError("no such file", file=str(source))

@@ -7,6 +7,7 @@ spaces in any folder's name do no harm.
 from __future__ import annotations
 
 import functools
+import importlib.metadata
 import importlib.util
 import os
 import re
@@ -89,11 +90,10 @@ def with_verilator(sources: Sequence[Path], top: str, folder: Path, waveform: bo
         libraries.append("-Wl,-undefined,dynamic_lookup")
     _compile([*compiler, "model.o", str(runtime), *libraries, "-o", "core"], folder)
 
-    version = re.search(r"\d+\.\d+", execute([verilator, "--version"], folder, 60, environment).log)
     # Verilator has no X. Registers that start at random show a missing reset instead.
     run = [str(folder / "core"), "+verilator+rand+reset+2", "+verilator+seed+1"]
     run += ["--trace", "--trace-file", WAVEFORM] * waveform
-    name = f"Verilator {version[0] if version else ''}".strip()
+    name = f"Verilator {importlib.metadata.version('verilator')}"
     return Program(run, {"COCOTB_TRUST_INERTIAL_WRITES": "1"}, name)
 
 
