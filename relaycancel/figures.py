@@ -1,0 +1,174 @@
+"""What each plot shows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from relaycancel.comparison import LABELS, Comparison
+from relaycancel.design_file import DesignFile
+from relaycancel.plots import Curve, Plot
+from relaycancel.synth.filters import Filter
+from relaycancel.synth.norm import ErrorSystem
+from relaycancel.synth.simulation import Waveforms
+from relaycancel.synth.station import Station
+from relaycancel.synth.systems import Array
+from relaycancel.units import spell
+
+
+def in_time(comparison: Comparison, settling: int, length: int) -> list[Plot]:
+    """The paper's two plots, the signal and |error|, over ``length`` samples.
+
+    They show a square wave from rest, unless an echo that counts takes ``settling`` samples to come.
+    """
+    station, last = comparison.station, comparison.last
+    start = len(last.adc) // 2
+    if comparison.signal.name == "square":
+        early = 2 * settling < length or comparison.runs["none"].diverged
+        start = 0 if early else 2 * settling
+    start = max(0, min(start, len(last.adc) - length))
+    points = len(last.time) // len(last.adc)
+    part = slice(start * points, (start + length) * points)
+    time, unit = _scaled(last.time[part], "s")
+    wanted = (
+        "input, delayed" if station.canceler == "feedback" and station.output_delay else "input"
+    )
+    signals = [Curve(wanted, time, last.input[part].real, "input")]
+    errors = []
+    for key, run in comparison.runs.items():
+        signals.append(Curve(_label(key, run), time, run.output[part].real, key))
+        errors.append(Curve(_label(key, run), time, np.abs(run.error[part]), key))
+    # A run that grows without end must leave the frame, not set its size.
+    tame = [run for run in comparison.runs.values() if run.peak_error < 20 * station.peak]
+    top = max([np.abs(last.input[part]).max(), *(np.abs(r.output[part].real).max() for r in tame)])
+    worst = max((np.abs(run.error[part]).max() for run in tame), default=0)
+    top, worst = top or station.peak, worst or station.peak
+    lane = ", I" * station.iq
+    return [
+        Plot(
+            "Signal", f"time ({unit})", f"output{lane}", tuple(signals), (-1.15 * top, 1.15 * top)
+        ),
+        Plot("Error", f"time ({unit})", "|output − input|", tuple(errors), (0, 1.1 * worst)),
+    ]
+
+
+def spectra(comparison: Comparison) -> list[Plot]:
+    """The output's spectrum and the error's, in dB from the top of the input's."""
+    station, last = comparison.station, comparison.last
+    reference = last.spectrum(last.input)[1].max()
+
+    def curve(label: str, hertz: Array, density: Array, style: str) -> Curve:
+        shown = hertz >= (-np.inf if station.iq else 0)
+        level = _decibels(np.sqrt(density[shown] / reference))
+        return Curve(label, hertz[shown] / scale, level, style)
+
+    scale, unit = _unit(station.sample_rate, "Hz")
+    outputs = [curve("input", *last.spectrum(last.input), "input")]
+    errors = []
+    for key, run in comparison.runs.items():
+        if not run.diverged:
+            outputs.append(curve(LABELS[key], *run.spectrum(run.output), key))
+            errors.append(curve(LABELS[key], *run.spectrum(run.error), key))
+        elif key == "none" and not last.diverged:
+            # With no canceler there is no steady spectrum, so show what the canceler is given.
+            outputs.append(curve("at the ADC, with the echo", *_of_samples(last), key))
+    return [
+        Plot(title, f"frequency ({unit})", "dB", tuple(curves), _range(curves, 120))
+        for title, curves in (
+            ("Spectrum of the output", outputs),
+            ("Spectrum of the error", errors),
+        )
+        if curves
+    ]
+
+
+def error_gain(built: DesignFile, station: Station) -> Plot:
+    """The worst-case error at each frequency. Its peak is the norm."""
+    quantised, system = built.quantised, ErrorSystem(station)
+    theta, hertz, unit = _frequencies(built)
+    zero = "no output" if station.canceler == "feedback" else LABELS["none"]
+    curves = [
+        Curve(label, hertz, _decibels(system.gain(filter, theta, model)), style)
+        for label, filter, model, style in (
+            (zero, Filter.from_taps({}), None, "none"),
+            (LABELS["ideal"], quantised.ideal, None, "ideal"),
+            (LABELS["fixed"], quantised.filter, quantised.model, "fixed"),
+        )
+    ]
+    bound = _decibels(np.full(2, built.canceler.bound))
+    curves.append(Curve("bound on the peak", hertz[[0, -1]], bound, "limit"))
+    depth = max(curve.y.max() for curve in curves) - max(bound[0], curves[-2].y.max() - 40) + 25
+    title = "Error against frequency"
+    return Plot(
+        title, f"frequency ({unit})", "worst-case gain (dB)", tuple(curves), _range(curves, depth)
+    )
+
+
+def filter_gain(built: DesignFile) -> Plot:
+    theta, hertz, unit = _frequencies(built)
+    ideal, fixed = (
+        part.response(theta) for part in (built.quantised.ideal, built.quantised.filter)
+    )
+    curves = [
+        Curve(LABELS["ideal"], hertz, _decibels(ideal), "ideal"),
+        Curve(LABELS["fixed"], hertz, _decibels(fixed), "fixed"),
+    ]
+    if (fixed != ideal).any():
+        curves.append(Curve("their difference", hertz, _decibels(fixed - ideal), "limit"))
+    title = "The filter's response"
+    return Plot(title, f"frequency ({unit})", "gain (dB)", tuple(curves), _range(curves, 160))
+
+
+def impulse_response(built: DesignFile) -> Plot:
+    ideal, fixed = built.quantised.ideal, built.quantised.filter
+    decay = 1 - np.abs(ideal.poles).max(initial=0)
+    length = ideal.span[1] + 2 + int(min(6 / decay, 1 << 16))
+    curves = tuple(
+        Curve(LABELS[key], np.arange(length), part.impulse_response(length).real, key)
+        for key, part in (("ideal", ideal), ("fixed", fixed))
+    )
+    return Plot("Impulse response", "sample", "value" if ideal.is_real else "real part", curves)
+
+
+def _label(key: str, run: Waveforms) -> str:
+    return LABELS[key] + " (diverges)" * run.diverged
+
+
+def _of_samples(run: Waveforms) -> tuple[Array, Array]:
+    from scipy.signal import welch  # slow to import
+
+    length = min(len(run.adc), max(64, min(len(run.adc) // 4, 1024)))
+    hertz, density = welch(
+        run.adc, run.sample_rate, "blackmanharris", length, detrend=False, return_onesided=False
+    )
+    return np.fft.fftshift(hertz), np.fft.fftshift(density)
+
+
+def _frequencies(built: DesignFile) -> tuple[Array, Array, str]:
+    """Radians a sample, the same in a unit for the axis, and that unit."""
+    spec, filter = built.canceler.spec, built.quantised.filter
+    even = np.linspace(-np.pi * spec.iq, np.pi, min(4097, 601 + 8 * filter.span[1]))
+    resonances = np.angle(filter.poles)
+    theta = np.union1d(even, resonances[resonances >= even[0]])
+    return theta, *_scaled(theta / (2 * np.pi) * spec.sample_rate, "Hz")
+
+
+def _scaled(values: Array, unit: str) -> tuple[Array, str]:
+    scale, name = _unit(float(np.abs(values).max()), unit)
+    return values / scale, name
+
+
+def _unit(value: float, unit: str) -> tuple[float, str]:
+    """The size and the name of the prefixed unit that suits the value."""
+    number, name = spell(value or 1, unit, digits=15).split()
+    return (value or 1) / float(number), name.replace("us", "µs")
+
+
+def _decibels(amplitude: Array) -> Array:
+    return 20 * np.log10(np.maximum(np.abs(amplitude), 1e-30))
+
+
+def _range(curves: list[Curve], depth: float) -> tuple[float, float]:
+    """From the top of the curves down to their foot, but at most ``depth``."""
+    top, foot = max(c.y.max() for c in curves), min(c.y.min() for c in curves)
+    span = max(min(top - foot, depth), 1.0)
+    return float(top - 1.03 * span), float(top + 0.06 * span)
