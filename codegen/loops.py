@@ -15,7 +15,7 @@ from relaycancel.codegen.response import Response
 from relaycancel.synth import sweep
 from relaycancel.synth.feedforward import FeedforwardLoop
 from relaycancel.synth.filters import Filter
-from relaycancel.synth.levels import _variation, peak_levels
+from relaycancel.synth.levels import peak_levels, worst_gain
 from relaycancel.synth.pulse import path_filter
 from relaycancel.synth.station import Converters, Station
 from relaycancel.synth.systems import Array
@@ -66,7 +66,7 @@ def path_in_codes(station: Station, converters: Converters) -> Response:
 
 def input_peak(station: Station, converters: Converters) -> float:
     """The most that the input alone puts on the ADC of a feedback canceler."""
-    gain = _variation(station.per_sample().rx_filter)
+    gain = worst_gain(station.per_sample().rx_filter)
     return _KERNEL_ROOM * station.peak * gain / lsbs(converters)[0]
 
 
