@@ -133,11 +133,11 @@ def _settled(
 def _input_gain(aliases: Aliases, theta: Array, digital: Array) -> float:
     """The worst-case gain of: the analogue loop if feedforward, RX, the sampler, ``digital``."""
     unit = aliases.unit
-    receiver = _variation(unit.rx_filter)
+    receiver = worst_gain(unit.rx_filter)
     product = float(np.abs(ifft(digital)).sum()) * receiver
     beyond = envelope(unit.rx_filter)[1]
     if unit.canceler == "feedforward":
-        echoes = sum(np.abs(a).sum() * _variation(system) for system, _, a in aliases.groups)
+        echoes = sum(np.abs(a).sum() * worst_gain(system) for system, _, a in aliases.groups)
         product = product / (1 - echoes) if echoes < 1 else math.inf
         beyond = beyond + envelope(unit.rx_filter)[0] * aliases.size
     reach = int(np.clip((1 << 20) // len(theta), 1, 32))
@@ -155,7 +155,7 @@ def _input_gain(aliases: Aliases, theta: Array, digital: Array) -> float:
     return float(min(product, 2 * sharp - blurred))
 
 
-def _variation(system: System) -> float:
+def worst_gain(system: System) -> float:
     """The total variation of the step response, which is the system's worst-case gain."""
     if not system.poles:
         return abs(system.gain)
@@ -175,3 +175,6 @@ def _round_up(value: float) -> float:
     exponent = math.floor(math.log10(value)) - 1
     steps = (float(f"{digits}e{exponent}") for digits in (*_PREFERRED, 110))
     return next(step for step in steps if step >= value)
+
+
+_variation = worst_gain  # until codegen/loops.py follows the rename

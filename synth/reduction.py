@@ -24,21 +24,21 @@ def frequency_response(system: StateSpace, theta: Array) -> Array:
 def reduced_filter(system: StateSpace, error: float) -> Filter:
     """Taps, then first- and second-order poles, within ``error`` at every frequency.
 
-    Modes that do less than that are dropped, and leading taps that do become a delay.
+    Modes and taps that do less than that are dropped, and leading ones become a delay.
     """
-    delay, spent = 0, abs(system.d[0, 0])
-    while spent < error / 2 and delay < len(system.a):
-        system = system._replace(c=system.c @ system.a, d=system.c @ system.b)
-        delay, spent = delay + 1, spent + abs(system.d[0, 0])
     small = _truncated(system, error / 2)
-    a = small.a
-    poles, real = np.linalg.eigvals(a), not np.iscomplexobj(a)
-    theta = 2 * np.pi * np.arange(len(a) + 1) / (len(a) + 1)
-    sections = [Section((1.0,), tuple(factor)) for factor in _spread_factors(poles, real)]
-    values = frequency_response(small, theta)[:, 0, 0]
-    for section in sections:
-        values = values / section.response(theta)
-    taps = np.fft.ifft(values).real if real else np.fft.ifft(values)
+    poles, real = np.linalg.eigvals(small.a), not np.iscomplexobj(small.a)
+    # Poles near 0 stand for delays, and a few more taps do their work.
+    poles, count = poles[np.abs(poles) > 0.1], 2 * len(poles) + 32
+    sections = tuple(Section((1.0,), tuple(factor)) for factor in _spread_factors(poles, real))
+    recursion, theta = Filter((Branch(0, sections),)), 2 * np.pi * np.arange(count) / count
+    taps = np.fft.ifft(frequency_response(small, theta)[:, 0, 0] / recursion.response(theta))
+    fine = np.concatenate([np.linspace(-np.pi, np.pi, 8 * count), np.angle(poles)])
+    effects = np.abs(taps) * np.abs(recursion.response(fine)).max()
+    order = np.argsort(effects)
+    taps[order[np.cumsum(effects[order]) < error / 2]] = 0
+    delay = int(np.argmax(taps != 0))
+    taps = taps[delay:].real if real else taps[delay:]
     return Filter((Branch(delay, (Section(tuple(taps)), *sections)),))
 
 
@@ -63,7 +63,7 @@ def _gramian_factor(a: Array, c: Array) -> Array:
 
 
 def _spread_factors(poles: Array, real: bool) -> list[Array]:
-    """The denominator's factors, each far from those before it, so that no partial gain is large."""
+    """The denominator's factors, each far from those before, so that no partial gain is large."""
     left = poles[poles.imag >= 0] if real else poles
     factors, distance = [], np.abs(left)
     while len(left):
