@@ -10,17 +10,12 @@ from threadpoolctl import ThreadpoolController
 from relaycancel.synth.aliases import aliases_of
 from relaycancel.synth.bound import lower_bound
 from relaycancel.synth.delay import shortest_delay
-from relaycancel.synth.discs import Disc
 from relaycancel.synth.errors import InfeasibleError, InputError
 from relaycancel.synth.exact import solve
-from relaycancel.synth.feedforward import FeedforwardLoop
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.norm import ErrorSystem
-from relaycancel.synth.search import Guard
 from relaycancel.synth.stability import Stability, stability
 from relaycancel.synth.station import Converters, Goals, Station
-from relaycancel.synth.sweep import evaluate
-from relaycancel.synth.systems import Array
 
 _THIN_MARGIN = 0.01
 _CREST_FACTOR = 4  # of a typical input, such as OFDM
@@ -57,7 +52,7 @@ def design(
     _check(station, goals)
     # The matrices are small, so threads only slow them, and would make results machine-dependent.
     with _THREADS.limit(limits=1):
-        best = np.inf
+        best = 0.0
         if station.delay == "auto":
             station, best = shortest_delay(station, goals)
         if goals.method == "fsfh":
@@ -68,16 +63,14 @@ def design(
         system = ErrorSystem(station)
         bound = _bound(system, goals)
         noise = _adc_noise(station, converters or Converters())
-        aim = bound if best == np.inf else best
-        filter, best, limit = solve(system, goals, aim, noise)
+        filter, best, limit = solve(system, goals, best or bound, noise)
         norm, loop = system.norm(filter), stability(station, filter)
-        if not loop.stable and loop.loop_gain < 1:
-            # The norm ignores K where the weight is small, but the loop does not. Another
-            # filter of the same norm may well be stable.
-            other = solve(system, goals, aim, noise, _stable_loop(station, filter)).filter
-            if (other_norm := system.norm(other)) <= best * goals.loss_ratio**0.96:
-                filter, norm, loop = other, other_norm, stability(station, other)
     notes = margin_notes(station, loop)
+    if not loop.stable and loop.loop_gain < 1:
+        notes.append(
+            "The relay is stable with no canceler, so it is the filter's own gain that upsets the "
+            "loop. A design.max_gain near 1 may keep it stable, at the price of a larger norm."
+        )
     if norm <= bound * goals.loss_ratio**0.96:
         best, limit = min(best, bound), None
     elif limit is None:
@@ -131,19 +124,6 @@ def _check(station: Station, goals: Goals) -> None:
 
 def _bound(system: ErrorSystem, goals: Goals) -> float:
     return lower_bound(system, min(1e-4, (goals.loss_ratio - 1) / 20))
-
-
-def _stable_loop(station: Station, filter: Filter) -> Guard:
-    """Discs that keep 1 + K P in the right half-plane, for a relay that is stable on its own."""
-    loop = FeedforwardLoop(station, filter)
-    # With the echo cancelled, 1 + K P is 1 / (1 − C), whose real part is above a half.
-    middle = 1 + 1 / (1 - aliases_of(station).peak_gain())
-
-    def discs(theta: Array) -> Disc:
-        plant = evaluate(loop.plant, theta) + 1e-12
-        return Disc((middle - 1) / plant, (middle - 0.2) / np.abs(plant))
-
-    return discs
 
 
 def _adc_noise(station: Station, converters: Converters) -> float:

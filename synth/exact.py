@@ -12,7 +12,7 @@ from relaycancel.synth.grids import Grid, peaks
 from relaycancel.synth.minimax import Fit, closest, minimax
 from relaycancel.synth.norm import ErrorSystem
 from relaycancel.synth.pruning import extend
-from relaycancel.synth.search import CAP_MARGIN, Guard, Search, regridded
+from relaycancel.synth.search import CAP_MARGIN, Search, regridded
 from relaycancel.synth.station import Goals
 from relaycancel.synth.systems import Array
 
@@ -32,11 +32,9 @@ class Solution(NamedTuple):
     limit: str | None
 
 
-def solve(
-    system: ErrorSystem, goals: Goals, best: float, noise: float, guard: Guard | None = None
-) -> Solution:
+def solve(system: ErrorSystem, goals: Goals, best: float, noise: float) -> Solution:
     """``best`` is the least norm with no constraint; ``noise`` the ADC's power over the input's."""
-    search = Search(system, goals, system.lifting.is_real, guard)
+    search = Search(system, goals, system.lifting.is_real)
     gamma = best * goals.loss_ratio**_FOR_FEWER_TAPS
     found, limit = search.smallest(gamma), None
     if found is None and search.real and system.station.iq and goals.path_tolerance:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,8 +22,6 @@ MAX_ATOMS = 2048
 CAP_MARGIN = 0.998  # of a cap on the gain; the rest is for the grid and for quantising
 _MOST_WIDTH = 256
 
-Guard = Callable[[Array], Disc]  # more discs for the filter to lie in, at any frequencies
-
 
 class Search:
     """Finds filters for one station under the user's caps on the gain.
@@ -31,13 +29,11 @@ class Search:
     A fit belongs to the grid that it was made on, which its `Region` carries.
     """
 
-    def __init__(
-        self, system: ErrorSystem, goals: Goals, real: bool, guard: Guard | None = None
-    ) -> None:
-        self.system, self.goals, self.real, self._guard = system, goals, real, guard
+    def __init__(self, system: ErrorSystem, goals: Goals, real: bool) -> None:
+        self.system, self.goals, self.real = system, goals, real
         self._slow = slow_atoms(system.lifting) if goals.taps is None else []
         self._grids: dict[int, Grid] = {}
-        self._constraints: dict[Grid, list[Disc]] = {}
+        self._caps: dict[Grid, list[Array]] = {}
 
     def caps(self, theta: Array) -> dict[str, Array]:
         """The largest |Q| that each of the user's constraints allows, by the spec's key."""
@@ -52,12 +48,12 @@ class Search:
         return caps
 
     def region(self, grid: Grid, gamma: float) -> Region:
-        if grid not in self._constraints:
-            discs = [self._guard(grid.theta)] if self._guard else []
-            if caps := list(self.caps(grid.theta).values()):
-                discs.append(Disc(np.zeros(len(grid.theta)), CAP_MARGIN * np.min(caps, axis=0)))
-            self._constraints[grid] = discs
-        return Region(grid, [self.system.on(grid).disc(gamma), *self._constraints[grid]])
+        if grid not in self._caps:
+            self._caps[grid] = list(self.caps(grid.theta).values())
+        discs = [self.system.on(grid).disc(gamma)]
+        if caps := self._caps[grid]:
+            discs.append(Disc(np.zeros(len(grid.theta)), CAP_MARGIN * np.min(caps, axis=0)))
+        return Region(grid, discs)
 
     def smallest(self, gamma: float) -> tuple[Fit, Region] | None:
         """The cheapest filter found whose norm is at most gamma."""
@@ -187,8 +183,6 @@ class Search:
             responses = [twin.response, *(echo.response for echo in twin.path)]
             roots = np.concatenate([roots, *(response.poles for response in responses)])
             span = max(span, np.ptp([echo.delay for echo in twin.path]))
-        if self._guard:
-            span += lifting.station.latency + lifting.delays.max()
         grid = Grid.resolving(span, roots, self.real)
         # The discs are smallest at the floor's peaks, which the FFT's frequencies may miss.
         return self._grids.setdefault(grid.size, grid.including(self.system.tight_spots))
