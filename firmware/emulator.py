@@ -32,7 +32,7 @@ def emulate(program: Program, adc: Array, block: int = 0) -> Emulation:
     """Run from rest, through NAME_step, or through NAME_block on whole blocks of this size."""
     from unicorn import UC_HOOK_BLOCK
 
-    machine = _Machine(program)
+    machine = Machine(program)
     calls: list[int] = []
     lengths: dict[tuple[int, int], int] = {}
     running = 0
@@ -61,7 +61,7 @@ def stack_depth(program: Program, adc: Array, block: int = 0) -> int:
     """The most bytes of stack that a call takes on these samples. `emulate` must have passed."""
     from unicorn import UC_HOOK_CODE
 
-    machine = _Machine(program)
+    machine = Machine(program)
     at_call, deepest = _STACK.stop, 0
 
     def watch(cpu: Any, address: int, size: int, _: None) -> None:
@@ -76,7 +76,7 @@ def stack_depth(program: Program, adc: Array, block: int = 0) -> int:
     return deepest
 
 
-class _Machine:
+class Machine:
     """A CPU with the program loaded."""
 
     def __init__(self, program: Program) -> None:

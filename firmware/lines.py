@@ -16,6 +16,8 @@ from relaycancel.firmware.sums import Sum, word
 MOVED_BYTES = 24
 # A ring up to this long is mirrored whole. A longer one mirrors only its widest window.
 MIRRORED = 64
+# A ring of 2^n places wraps with a mask, which is worth this much RAM.
+SPARE_BYTES = 256
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,17 @@ class Line:
             return self.now
         return f"{self.signal}_pair" if self.lanes == 2 else f"(int16_t){self.now}"
 
+    def place(self, head: str, delay: int) -> str:
+        """An expression for the place in the ring that lies so far after a head."""
+        if self.size.bit_count() == 1:
+            return f"({head} + {delay}) & {self.size - 1}"
+        return f"wrap({head} + {delay}, {self.size})"
+
     def turn(self) -> str:
         """An expression for the head's next place."""
-        head = f"state->{self.head}"
         if self.size.bit_count() == 1:
-            return f"({head} - 1) & {self.size - 1}"
-        return f"({head} ? {head} : {self.size}) - 1"
+            return f"(state->{self.head} - 1) & {self.size - 1}"
+        return self.place(f"state->{self.head}", self.size - 1)
 
     def window(self, delay: int) -> int:
         """The first delay of the window that holds this one."""
@@ -74,14 +81,13 @@ class Line:
 
     def pointer(self, first: int) -> str:
         """An expression for the address of sample n − first in the ring."""
-        place = f"wrap({self.head} + {first}, {self.size})" if first else self.head
-        return f"&{self.array}[{place}]"
+        return f"&{self.array}[{self.place(self.head, first) if first else self.head}]"
 
     def places(self) -> list[str]:
         """The elements of the ring that take the present sample."""
         twin = f"{self.head} + {self.size}"
         if self.mirror < self.size:
-            twin = f"{self.head} < {self.mirror} ? {twin} : {self.head}"
+            twin = f"twin({self.head}, {self.mirror}, {self.size})"
         return [f"{self.array}[{place}]" for place in [self.head, twin][: 1 + (self.mirror > 0)]]
 
 
@@ -112,4 +118,7 @@ def _line(signal: str, bits: int, lanes: int, spans: list[tuple[int, int]]) -> L
             windows[-1] = (start, max(end, last))
         else:
             windows.append((first, last))
-    return Line(signal, bits, lanes, depth, depth + 1, tuple(windows))
+    size = 1 << depth.bit_length()
+    if (size - depth) * lanes * bits // 8 > SPARE_BYTES:
+        size = depth + 1
+    return Line(signal, bits, lanes, depth, size, tuple(windows))

@@ -11,9 +11,11 @@ from relaycancel.firmware.rendering import literal, rows
 from relaycancel.firmware.statements import Kernel, Step
 from relaycancel.firmware.sums import Run, Sum, arrange, multiplies
 
-# With up to this many coefficients, the block function has its own copy of the step, and keeps
-# them and the state in registers. With more, the call is a small part of the work.
-INLINED = 6
+# With up to this many coefficients, the block function has its own copy of the step. With more,
+# the call is a small part of the work, and the copy a large part of the flash.
+INLINED = 32
+# So few coefficients stay in registers over a block, if the compiler sees their values.
+IN_REGISTERS = 6
 
 
 class Table(NamedTuple):
@@ -40,6 +42,7 @@ def describe(datapath: Datapath, name: str) -> dict[str, Any]:
     # The wide arrays come first, so that neither kind needs padding.
     runs = sorted(((item, run) for item in sums for run in item.runs), key=lambda x: -x[1].storage)
     taps = [tap for _, run in runs for tap in run.taps]
+    coefficients = sum(len(run.taps) * (1 + run.complex) for _, run in runs)
     kernels = sorted(step.kernels, key=_definition_order)
     members = _members(sums, list(lines.values()), datapath.iq)
     used = {tap.source for item in sums for tap in item.taps}
@@ -68,10 +71,10 @@ def describe(datapath: Datapath, name: str) -> dict[str, Any]:
         "reload": reload,
         "kernels": [k for k in kernels if not k.vector],
         "vector_kernels": [k for k in kernels if k.vector],
-        "pairs": any(k.paired for k in kernels),
         "halves": any(k.operation == "mac" and k.storage == 32 for k in kernels),
         "negatable": not any(t.bits == 32 or t.imag == code_range(32)[0] for t in taps),
-        "inline": sum(len(run.taps) * (1 + run.complex) for _, run in runs) <= INLINED,
+        "inline": coefficients <= INLINED,
+        "hidden": coefficients > IN_REGISTERS and not reload,
         "locals": [
             *(f"const uint32_t {head} = {line.turn()};" for head, line in rings.items()),
             *step.locals,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from relaycancel.codegen.datapath import ADC, Datapath, Node, Tap
+from relaycancel.codegen.datapath import ADC, Datapath, Node, Tap, signed_bits
 from relaycancel.firmware.lines import Line
-from relaycancel.firmware.sums import DENSE, Run, Sum
+from relaycancel.firmware.sums import DENSE, Run, Sum, word
 
 # A run longer than this becomes a loop, with so many taps in each turn.
 UNROLLED = 64
@@ -32,15 +32,6 @@ class Kernel(NamedTuple):
     @property
     def vector(self) -> bool:
         return self.operation in ("vmac", "vrmac", "vcmac")
-
-    @property
-    def paired(self) -> bool:
-        """Whether its tuned form holds two 16-bit values in one register."""
-        if self.operation == "copy":
-            return self.sum == 16
-        return self.operation in ("push", "pack") or (
-            self.operation in ("mac2", "cmac") and self.storage == 16
-        )
 
     @property
     def scalar(self) -> Kernel:
@@ -72,9 +63,10 @@ class Step:
         last_use = {ADC: -1}
         for place, item in enumerate(sums):
             last_use |= dict.fromkeys([item.node.name, *(t.source for t in item.taps)], place)
-        if last_use[ADC] >= 0:
-            self._input(datapath.adc_bits)
+        readers = [item for item in sums if any(tap.source == ADC for tap in item.taps)]
         for place, item in enumerate(sums):
+            if readers and item is readers[0]:
+                self._input(datapath.adc_bits)
             self._node(item)
             for line in lines.values():
                 if last_use[line.signal] == place and line.depth and not line.size:
@@ -125,8 +117,6 @@ class Step:
         if not line.size:
             return line.array, delay - 1
         first = line.window(delay)
-        if first:
-            self._use(Kernel("wrap"))
         name = f"{signal}_from{first}"
         declarator = f"(*const {name})[2]" if self.iq else f"*const {name}"
         self._pointers[name] = f"int{line.bits}_t {declarator} = {line.pointer(first)};"
@@ -192,17 +182,21 @@ class Step:
         return f"{'' if self.iq else 'sum = '}{function}(sum, {tap}, {sample});"
 
     def _power(self, tap: Tap, bits: int) -> list[str]:
-        sample = self._sample(tap.source, tap.delay)
+        sample, size = self._sample(tap.source, tap.delay), self.lines[tap.source].bits
         if tap.imag:
             terms = [("[0]", -tap.imag, "[1]"), ("[1]", tap.imag, "[0]")]
         else:
             terms = [(lane, tap.real, lane) for lane in self._lanes]
         return [
-            self._add(f"sum{lane}", sign << tap.shift, sample + other, bits)
+            self._add(f"sum{lane}", sign << tap.shift, sample + other, bits, size)
             for lane, sign, other in terms
         ]
 
-    def _add(self, target: str, weight: int, value: str, bits: int) -> str:
+    def _add(self, target: str, weight: int, value: str, bits: int, value_bits: int) -> str:
+        if bits == 64 and value_bits <= 32 and 1 < abs(weight) < 1 << 31:
+            # One long multiply beats a shift of two words.
+            kernel = Kernel("mac", 64, word(signed_bits(weight)), value_bits)
+            return f"{target} = {self._use(kernel)}({target}, {weight}, {value});"
         size = abs(weight) % (1 << bits)
         zeros = (size & -size).bit_length() - 1
         term = f"{self._use(Kernel('scale', bits))}({value}, {zeros})"
@@ -215,7 +209,9 @@ class Step:
         out = []
         for k, weight in enumerate(item.shaping):
             if weight % (1 << item.bits):
-                out += self._each(self._add("sum{}", weight, f"{residue}[{k}]{{}}", item.bits))
+                out += self._each(
+                    self._add("sum{}", weight, f"{residue}[{k}]{{}}", item.bits, item.residue_bits)
+                )
         for k in reversed(range(1, len(item.shaping))):
             out += self._each(f"{residue}[{k}]{{}} = {residue}[{k - 1}]{{}};")
         return out
@@ -255,6 +251,10 @@ class Step:
         if self.iq and line.bits == 16 and (line.depth or line.signal in self._multiplied):
             self.locals.append(f"int16_t {line.stored}[2];")
             out.append(f"{self._use(Kernel('pack'))}({line.stored}, {line.now});")
+        if line.size.bit_count() > 1:
+            self._use(Kernel("wrap"))
+        if 0 < line.mirror < line.size:
+            self._use(Kernel("twin"))
         if line.size:
             out += [self._copy(line, place, line.stored) for place in line.places()]
         return out

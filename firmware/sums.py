@@ -108,8 +108,9 @@ def _sum(node: Node, datapath: Datapath) -> Sum:
     needed = node.accumulator if node.saturate else min(node.accumulator, node.shift + node.width)
     bits = 32 if needed <= 32 else 64
     numbered = [(k, tap) for k, tap in enumerate(node.taps) if tap.real or tap.imag or tap.bits]
-    numbered = [(k, _fold(tap, node, datapath)) for k, tap in numbered]
-    numbered.sort(key=lambda item: (-item[1].shift, item[1].source, item[1].delay))
+    numbered = sorted(
+        _fold(numbered, datapath), key=lambda x: (-x[1].shift, x[1].source, x[1].delay)
+    )
 
     groups: list[list[tuple[int, Tap]]] = []
     powers: list[Tap] = []
@@ -139,14 +140,20 @@ def _sum(node: Node, datapath: Datapath) -> Sum:
     )
 
 
-def _fold(tap: Tap, node: Node, datapath: Datapath) -> Tap:
-    """Move a constant's shift into it, unless that costs more than shifting the sum."""
-    if tap.bits or not tap.shift:
-        return tap
-    folded = replace(tap, real=tap.real << tap.shift, imag=tap.imag << tap.shift, shift=0)
-    paired = datapath.width(tap.source) <= 16 and _bits(tap) <= 16
-    paired = paired and (datapath.iq or len(node.taps) > 1)
-    return folded if _bits(folded) <= (16 if paired else 31) else tap
+def _fold(numbered: list[tuple[int, Tap]], datapath: Datapath) -> Iterator[tuple[int, Tap]]:
+    """Move the constants' shifts into them, unless that costs more than shifting the sum."""
+
+    def key(item: tuple[int, Tap]) -> tuple[str, int, bool]:
+        return item[1].source, item[1].shift, item[1].bits > 0
+
+    for (source, shift, held), items in groupby(sorted(numbered, key=key), key):
+        places, taps = zip(*items, strict=True)
+        bits = max(map(_bits, taps))
+        pairs = sum(1 + (tap.imag != 0) for tap in taps if tap.imag or not datapath.iq)
+        paired = max(bits, datapath.width(source)) <= 16 and pairs >= DENSE
+        if not held and bits + shift <= (16 if paired else 31):
+            taps = tuple(Tap(source, t.delay, t.real << shift, t.imag << shift) for t in taps)
+        yield from zip(places, taps, strict=True)
 
 
 def _adjacent(numbered: list[tuple[int, Tap]]) -> Iterator[list[tuple[int, Tap]]]:
