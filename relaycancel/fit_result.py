@@ -58,11 +58,11 @@ class FitResult:
     def summary(self) -> str:
         """The findings as comments, then the tables. All of it can be pasted into a spec."""
         count = len(self.paths)
-        low, high = (spell(edge, "Hz", 4) for edge in self.band)
+        error, (low, high) = self.fit_keys().values()
         lines = [
             f"{count} echo{'es' * (count > 1)} fitted to {self.source}",
             f"Cancellation  {self.cancellation_db:.1f} dB, on data that the fit did not see",
-            f"Trusted band  {low} to {high} from the carrier, to within {self.error_text}",
+            f"Trusted band  {low} to {high} from the carrier, to within {error}",
             f'For feedback  design.path_tolerance = "{100 * self.path_tolerance:.2g} %"'
             if self.path_tolerance < 1
             else "For feedback  measure again: no design.path_tolerance covers so large an error",
@@ -70,11 +70,13 @@ class FitResult:
         if self.spec is not None:
             return "\n".join([*lines, f"Written to    {self.spec}"])
         comments = "".join(f"# {line}\n" for line in lines)
-        return f'{comments}\n{self.tables()}\n[fit]\nerror = "{self.error_text}"'
+        keys = f'[fit]\nerror = "{error}"\nband = ["{low}", "{high}"]'
+        return f"{comments}\n{self.tables()}\n{keys}"
 
-    @property
-    def error_text(self) -> str:
-        return f"{100 * self.fit_error:.3g} %"
+    def fit_keys(self) -> dict[str, Any]:
+        """The spec's [fit] table."""
+        band = [spell(edge, "Hz", 4) for edge in self.band]
+        return {"error": f"{100 * self.fit_error:.3g} %", "band": band}
 
     def tables(self) -> str:
         """The [[path]] tables, with enough digits that their rounding costs no cancellation."""

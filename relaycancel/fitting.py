@@ -64,7 +64,7 @@ def fit(
     logging.getLogger("relaycancel").info("Fitting")
     read = [(Path(file), read_contents(Path(file), format, skip)) for file in files]
     # The matrices are small, and threads would only fight over them.
-    with blaming(" and ".join(map(str, files))), threadpool_limits(1):
+    with blaming(" and ".join(map(str, files))), threadpool_limits(1), np.errstate(all="ignore"):
         if all(contents.frequency is None for _, contents in read):
             _refuse("a sweep, with a column of frequencies", bandwidth=bandwidth, port=port)
             result = _recording(read, tx, rx, sample_rate, remove_delay, echoes)
@@ -203,7 +203,7 @@ def _write(result: FitResult, path: Path) -> FitResult:
         with blaming(str(path)):
             if not flag(tables.get("iq", False)):
                 raise InputError("must be true, since the fitted echoes have phases", "iq")
-    write_file(path, with_path(path, result.tables(), result.error_text))
+    write_file(path, with_path(path, result.tables(), result.fit_keys()))
     warnings = list(result.warnings)
     try:
         station = spec.load(path).station

@@ -21,7 +21,7 @@ from relaycancel.synth.errors import InputError
 from relaycancel.synth.systems import Array
 from relaycancel.text import file_error, is_text
 
-MAX_SAMPLES = 1 << 20  # read from one signal; more would add time and no precision
+MAX_SAMPLES = 1 << 19  # read from one signal; more would add time and no precision
 
 _SENT = {"tx", "sent", "send", "transmit", "transmitted", "ref", "reference", "x"}
 _RECEIVED = {"rx", "recv", "receive", "received", "echo", "residual", "y"}

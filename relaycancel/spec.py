@@ -31,7 +31,7 @@ class Spec:
     """All that a spec says. Without a ``station`` it describes a plain ``filter``.
 
     ``clock`` is the core's, in Hz. ``fit_error`` is the relative error that `fit` left in the
-    path. ``file`` is for messages only.
+    path, within ``fit_band`` (Hz from the carrier). ``file`` is for messages only.
     """
 
     name: str
@@ -44,11 +44,13 @@ class Spec:
     filter: Filter | None = None
     clock: float | None = None
     fit_error: float | None = None
+    fit_band: tuple[float, float] | None = None
     file: str = field(default="", compare=False)
 
     def to_json(self) -> dict[str, Any]:
         """Plain data in SI units, from which `parse` makes an equal Spec."""
         design = asdict(self.goals) | asdict(self.options) | {"loss": self.goals.loss_ratio}
+        band = self.fit_band and list(self.fit_band)
         tables = {
             "name": self.name,
             "sample_rate": self.sample_rate,
@@ -58,7 +60,7 @@ class Spec:
             "design": _plain(design),
             "filter": {"branches": self.filter.to_json()} if self.filter else None,
             "fpga": None if self.clock is None else {"clock": self.clock},
-            "fit": None if self.fit_error is None else {"error": self.fit_error},
+            "fit": _plain({"error": self.fit_error, "band": band}) or None,
         }
         return _plain(tables)
 
@@ -131,6 +133,7 @@ def _read(top: Table, name: str, file: str) -> Spec:
         filter=own_filter,
         clock=clock,
         fit_error=fit.get("error", _fit_error),
+        fit_band=fit.get("band", _fit_band),
         file=file,
     )
 
@@ -210,6 +213,13 @@ def _fit_error(value: Any) -> float:
     if (error := units.gain(value)) < 0:
         raise InputError(f"must not be negative, but is {error:g}")
     return error
+
+
+def _fit_band(value: Any) -> tuple[float, float]:
+    edges = [units.frequency(x) for x in value] if isinstance(value, list | tuple) else []
+    if len(edges) != 2 or edges[0] >= edges[1]:
+        raise InputError('must be two rising frequencies, such as ["-5 MHz", "5 MHz"]')
+    return edges[0], edges[1]
 
 
 def _station_to_json(station: Station) -> dict[str, Any]:

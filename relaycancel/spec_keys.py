@@ -20,7 +20,7 @@ _TABLES = {
     "coefficient_bits signal_bits max_error reloadable",
     "filter": "b a sos gain branches",
     "fpga": "clock",
-    "fit": "error",
+    "fit": "error band",
 }
 _TOP = ("name", "canceler", "sample_rate", "iq")
 KEYS = {"": (*_TOP, *_TABLES)} | {table: tuple(keys.split()) for table, keys in _TABLES.items()}

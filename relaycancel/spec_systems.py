@@ -88,7 +88,7 @@ def read_filter(value: Any) -> Filter:
 
 def _scaled(branch: Branch, gain: float) -> Branch:
     first, *rest = branch.sections
-    return Branch(branch.delay, (Section(tuple(gain * x for x in first.b), first.a), *rest))
+    return Branch(branch.delay, (_in_range(tuple(gain * x for x in first.b), first.a), *rest))
 
 
 def _section(table: Table) -> Section:
@@ -96,6 +96,12 @@ def _section(table: Table) -> Section:
     a = table.get("a", _coefficients) or (1.0,)
     if not a[0]:
         raise InputError("must not start with 0", table.key("a"))
+    return _in_range(b, a)
+
+
+def _in_range(b: tuple[complex, ...], a: tuple[complex, ...]) -> Section:
+    if max(map(abs, b + a)) > 1e30 * abs(a[0]) or abs(a[0]) < 1e-300:
+        raise InputError("has a coefficient more than 1e30 times a[0]")
     return Section(b, a)
 
 
@@ -107,7 +113,7 @@ def _rows(value: Any) -> tuple[Section, ...]:
     for place, row in enumerate(map(_coefficients, rows), 1):
         if len(row) != 6 or not row[3]:
             raise InputError(f"row {place} must be [b0, b1, b2, a0, a1, a2], with a0 not 0")
-        sections.append(Section(row[:3], row[3:]))
+        sections.append(_in_range(row[:3], row[3:]))
     if not sections:
         raise InputError("needs at least one row [b0, b1, b2, a0, a1, a2]")
     return tuple(sections)

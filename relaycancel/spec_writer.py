@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
@@ -17,14 +18,14 @@ from relaycancel.synth.errors import InputError
 _PLACE = "relaycancel_fitted_path"
 
 
-def with_path(path: Path, tables: str, error: str) -> bytes:
-    """The spec with these [[path]] ``tables`` and this fit.error, saved the way that it was.
+def with_path(path: Path, tables: str, fit: dict[str, Any]) -> bytes:
+    """The spec with these [[path]] ``tables`` and these [fit] keys, saved the way that it was.
 
     Comments from the old tables go above the new ones.
     """
     before, text, saved = read_toml(path)
     try:
-        result = _edit(text if text.endswith("\n") else f"{text}\n", tables, error)
+        result = _edit(text if text.endswith("\n") else f"{text}\n", tables, fit)
         after = tomllib.loads(result)
     except (TOMLKitError, tomllib.TOMLDecodeError, TypeError):
         result, after = "", {}
@@ -40,7 +41,7 @@ def with_path(path: Path, tables: str, error: str) -> bytes:
     return saved.encode(result)
 
 
-def _edit(text: str, tables: str, error: str) -> str:
+def _edit(text: str, tables: str, fit: dict[str, Any]) -> str:
     document = tomlkit.parse(text)
     old = document.get("path")
     # tomlkit files the comments above a header under the table before it. They stay where they are.
@@ -50,7 +51,8 @@ def _edit(text: str, tables: str, error: str) -> str:
     if not isinstance(old, AoT | Table):
         document.pop("path", None)
     document["path"] = AoT([tomlkit.table().add(_PLACE, 0)])
-    document.setdefault("fit", tomlkit.table())["error"] = error
+    for key, value in fit.items():
+        document.setdefault("fit", tomlkit.table())[key] = value
     draft = tomlkit.dumps(document)
     head, foot = re.split(rf"\[\[path\]\].*\n{_PLACE} = 0\n+", draft)
     lost = Counter(comments(text)) - Counter(comments(head + below + foot))

@@ -55,7 +55,7 @@ EVERY_KEY = [
     "design.max_error=1.5 LSB",
     "design.reloadable=true",
     "filter={ b = [0, [1, -2]], a = [2, -1] }",
-    "fit.error=-40 dB",
+    "fit={ error = '-40 dB', band = ['-4 MHz', 5e6] }",
 ]
 
 
@@ -69,7 +69,7 @@ def test_every_key_arrives():
     assert leaves(asdict(spec.goals))[:7] == ["fsfh", 4, 9, 0.01, 10, 0.3, True]
     assert leaves(asdict(spec.options))[:4] == [18, 25, 1.5, True]
     assert spec.filter.impulse_response(3).tolist() == [0, 0.5 - 1j, 0.25 - 0.5j]
-    assert spec.fit_error == pytest.approx(0.01)
+    assert (spec.fit_error, spec.fit_band) == (0.01, (-4e6, 5e6))
 
 
 def test_json_gives_the_same_spec():
