@@ -6,6 +6,7 @@ ask for the true norm and margin, once.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -86,11 +87,30 @@ class Allowance:
         sizes = np.abs(np.roll(mismatch.spectrum(fine), fine // size // 2)).reshape(size, -1)
         extra = np.abs(model.response(self.grid.extra) - self._path)
         loop = np.abs(q) * np.append(sizes.max(axis=1)[: self.grid.uniform] * to_units, extra)
-        if loop.max() >= 1:
-            return np.inf
-        reach, distance = np.abs(q) * loop / (1 - loop), np.abs(q - self.centre)
+        reach, distance = np.abs(q) * loop / np.maximum(1 - loop, 1e-3), np.abs(q - self.centre)
         capped = _share(np.abs(q), np.abs(q) + reach, self.caps)
         return max(_share(distance, distance + reach, self.radius), capped)
+
+    def nearest_taps(self, delays: Sequence[int]) -> Filter:
+        """The taps at these delays that stay furthest inside the discs, by Lawson's iteration."""
+        station, size = self.design.station, self.grid.size
+        centre, radius = (part[: self.grid.uniform] for part in (self.centre, self.radius))
+        ideal, lags = self.ideal[: self.grid.uniform], np.array(delays)
+        # Aim for the design's own filter, with the room that it leaves as the weight.
+        room = np.maximum(radius - np.abs(ideal - centre), 1e-6 * radius)
+        room = np.minimum(room, np.abs(ideal).max() / 4 + 1e-150)
+        inverse = np.fft.ifft if station.iq else np.fft.irfft
+        emphasis = np.ones(len(room))
+        for _ in range(30):
+            weight = emphasis / room**2
+            gram = inverse(weight, size)[np.subtract.outer(lags, lags) % size]
+            taps = np.linalg.lstsq(gram, inverse(weight * ideal, size)[lags % size], 1e-15)[0]
+            dense = np.zeros(lags.max() + 1, dtype=taps.dtype)
+            dense[lags] = taps
+            found = Response(dense).spectrum(size)[: self.grid.uniform]
+            emphasis = emphasis * (np.abs(found - ideal) / room + 1e-3)
+            emphasis = np.maximum(emphasis / emphasis.max(), 1e-4)
+        return Filter.from_coefficients(dense)
 
     @cached_property
     def _path(self) -> Array:

@@ -84,21 +84,30 @@ def register_taps(
 ) -> tuple[tuple[Tap, ...], int]:
     """The same for coefficients in registers: one format for each source, and zeros kept.
 
-    A register holds twice the source's largest coefficient at any phase. In a recursion it holds
-    any stable biquad's.
+    A register holds twice the source's largest coefficient, at any phase. In a recursion it holds
+    any stable biquad's coefficient, unless the poles are so near ±1 that the registers hold
+    only the small rests. Those may grow eightfold.
     """
-    largest: dict[str, float] = defaultdict(float)
-    for term in terms:
-        size = max(abs(term.gain), 1.999) if term.source in loop else 2 * abs(term.gain)
+    wholes = [round(term.gain.real) * (term.source in loop) for term in terms]
+    rests = [abs(term.gain - whole) for term, whole in zip(terms, wholes, strict=True)]
+    slow = all(r < 1 / 16 for t, r in zip(terms, rests, strict=True) if t.source in loop)
+    slow = slow and any(wholes)
+    largest: dict[str, float] = defaultdict(lambda: 1e-150)
+    for term, rest in zip(terms, rests, strict=True):
+        size = 2 * abs(term.gain)
+        if term.source in loop:
+            size = 8 * rest if slow else max(abs(term.gain), 1.999)
         largest[term.source] = max(largest[term.source], size)
-    whole = {source: math.frexp(size * 1.0001)[1] + 1 for source, size in largest.items()}
-    places = {source: min(places[source], bits - whole[source]) for source in whole}
-    places = {source: max(places[source], 2 - whole[source]) for source in whole}
+    digits = {source: math.frexp(size * 1.0001)[1] + 1 for source, size in largest.items()}
+    widths = {source: min(max(digits[source] + places[source], 2), bits) for source in digits}
+    places = {source: min(widths[source] - digits[source], places[source]) for source in digits}
     shift = max([0, *places.values()])
     taps = []
-    for source, delay, gain in terms:
-        width = whole[source] + places[source]
+    for (source, delay, gain), whole in zip(terms, wholes, strict=True):
+        if slow and whole:
+            taps.append(Tap(source, delay, whole, 0, shift))
+            gain -= whole
         parts = (round(math.ldexp(part, places[source])) for part in (gain.real, gain.imag))
-        real, imag = (min(part, 2 ** (width - 1) - 1) for part in parts)
-        taps.append(Tap(source, delay, real, imag, shift - places[source], width))
+        real, imag = (min(part, 2 ** (widths[source] - 1) - 1) for part in parts)
+        taps.append(Tap(source, delay, real, imag, shift - places[source], widths[source]))
     return tuple(taps), shift

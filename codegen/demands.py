@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Literal
 
 from relaycancel.codegen import loops
 from relaycancel.codegen.allowance import Allowance
-from relaycancel.codegen.datapath import ADC, DAC, MAX_WIDTH
+from relaycancel.codegen.datapath import ADC, DAC
 from relaycancel.codegen.layout import ECHO, RESIDUAL
 from relaycancel.codegen.network import Network
+from relaycancel.codegen.plan import Demand
 from relaycancel.codegen.promises import Brief
 from relaycancel.codegen.response import UNIT
 from relaycancel.codegen.scaling import Budget
-from relaycancel.codegen.search import Demand
 from relaycancel.codegen.structures import Ends
 from relaycancel.synth.filters import Branch, Filter, Section
 from relaycancel.synth.pulse import path_filter
@@ -24,6 +25,7 @@ from relaycancel.synth.pulse import path_filter
 _FIDELITY, _GIVEN_FIDELITY = 2.0**-8, 2.0**-12
 _CLIPPED_GAIN = 0.25  # round a feedback loop, where 1 would be the limit
 _LIMIT_CYCLE = 0.45  # LSB, where 0.5 would reach the DAC
+_WIDEST_RESIDUAL = 29  # bits; in a wider one the guard on our sums would be a whole code
 _Q_SHARE = 0.3  # of the norm's room: the model of the path costs more, and gets the rest
 _FILTER_NOISE, _MODEL_NOISE = 0.1, 0.2  # in power, of the converters'
 
@@ -44,10 +46,8 @@ class Demands:
         bits, pinned = self.brief.converters.adc_bits, self.brief.options.signal_bits
         if not self.feedback:
             return 0
-        if pinned:
-            return max(0, pinned - bits - 1)
         needed = math.ceil(math.log2(max(2, 2 * self.brief.response.gain / self._room)))
-        return min(needed, MAX_WIDTH - bits - 1)
+        return min(max(0, pinned - bits - 1) if pinned else needed, _WIDEST_RESIDUAL - bits - 1)
 
     def filter(self, iq: bool) -> Demand:
         """For K, for Q, or for a plain filter."""
@@ -75,12 +75,16 @@ class Demands:
 
         worst = room / 3 if self.feedback else min(_LIMIT_CYCLE, room / 2)
         noise = _FILTER_NOISE * (brief.response.power + 1) / 12 if design else math.inf
-        if design and brief.options.reloadable:
-            prefer_taps, spare = design.method != "given" or not brief.goals.recursive, 2
-        else:
-            prefer_taps, spare = not brief.goals.recursive, 0
+        prefer: Literal["taps", "poles"] | None = None if brief.goals.recursive else "taps"
+        spare = 0
+        if brief.options.reloadable:
+            # Taps can follow any design of ours. A user's next filter will be like the last.
+            own = not design or design.method == "given"
+            prefer = prefer or ("poles" if own else "taps")
+            if design and not (own and len(brief.ideal.poles)):
+                spare = 1 if self.feedback else 2
         return Demand(
-            _times(brief.ideal, brief.to_codes * step * shrink),
+            times(brief.ideal, brief.to_codes * step * shrink),
             ends,
             brief.converters.adc_bits + (self.places + 1) * self.feedback,
             brief.converters.dac_bits,
@@ -89,8 +93,8 @@ class Demands:
             min(tolerance, room / peak) * step,
             self._budget(Budget(UNIT, worst, noise)),
             brief.options,
-            prefer_taps,
-            spare - bool(spare and self.feedback),
+            prefer,
+            spare,
         )
 
     def model(self, q: Network) -> Demand:
@@ -120,7 +124,7 @@ class Demands:
 
         size = max(response.gain, 1e-9)
         return Demand(
-            _times(path_filter(brief.design.station), 1 / (to_units * step)),
+            times(path_filter(brief.design.station), 1 / (to_units * step)),
             Ends(DAC, ECHO, "p"),
             brief.converters.dac_bits,
             brief.converters.adc_bits + self.places,
@@ -129,7 +133,7 @@ class Demands:
             _CLIPPED_GAIN / size / step,
             self._budget(Budget(onward, self._room / 8, _MODEL_NOISE * (response.power + 1) / 12)),
             brief.options,
-            not brief.goals.recursive,
+            None if brief.goals.recursive else "taps",
             2 * brief.options.reloadable,
         )
 
@@ -139,11 +143,14 @@ class Demands:
         return loops.input_peak(self.brief.design.station, self.brief.converters)
 
     def _budget(self, budget: Budget) -> Budget:
-        power = math.inf if self.brief.options.signal_bits else budget.power / self.strictness
-        return budget._replace(worst=budget.worst / self.strictness, power=power)
+        tighter = self.strictness * (2 if self.brief.options.reloadable else 1)
+        power = math.inf if self.brief.options.signal_bits else budget.power / tighter**2
+        return budget._replace(worst=budget.worst / tighter, power=power)
 
 
-def _times(filter: Filter, gain: float) -> Filter:
+def times(filter: Filter, gain: float) -> Filter:
+    """The filter with its gain multiplied."""
+
     def scaled(branch: Branch) -> Branch:
         first, *later = branch.sections or (Section((1.0,)),)
         first = replace(first, b=tuple(gain * b for b in first.b))

@@ -105,6 +105,7 @@ def cascade(sections: Sequence[Section], pair_real: bool = True) -> Cascade | No
     ends = [b[-1] if abs(b[-1]) > 1 + 1e-9 else 1.0 for b in tops]
     *tops, rest = (b / end for b, end in zip(tops, ends, strict=True))
     chain = [(b, polynomial(poles)) for b, (_, poles) in zip(tops, paired, strict=True)]
+    chain = [(b, a) for b, a in chain if len(b) != len(a) or np.abs(b - a).max() > 1e-14]
     return Cascade(complex(gain * np.prod(ends)), delay, in_quiet_order(chain), rest)
 
 

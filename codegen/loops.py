@@ -8,17 +8,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from relaycancel.codegen.quantised import lsbs
 from relaycancel.codegen.response import Response
-from relaycancel.synth import sweep
-from relaycancel.synth.feedforward import FeedforwardLoop
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.levels import peak_levels, worst_gain
 from relaycancel.synth.pulse import path_filter
 from relaycancel.synth.station import Converters, Station
-from relaycancel.synth.systems import Array
 
 _KERNEL_ROOM = 1.05  # the analogue loop's kernels come from a grid, to about a hundredth
 
@@ -78,30 +73,8 @@ def feedforward_error(station: Station, k: Filter, converters: Converters, error
     return error + _KERNEL_ROOM * lanes * (from_dac * error + from_adc * adc_lsb / dac_lsb / 2)
 
 
-def relay_is_stable(station: Station) -> bool:
-    """Without its canceler, which is what a saturated DAC leaves."""
-    return bool(FeedforwardLoop(station, Filter.from_taps({})).stable)
-
-
-def circle_criterion(station: Station, k: Filter, dac_saturates: bool) -> float:
-    """Below 1, a feedforward loop forgets its past however the converters clip.
-
-    With G from the DAC to the ADC, that is the peak of −Re(K G) if only the ADC clips, and
-    otherwise that of |λ G − conj(K) / λ| / 2 for the best λ.
-    """
-    loop = FeedforwardLoop(station, k)
-    if not dac_saturates:
-
-        def lifted(theta: Array) -> Array:
-            return np.maximum(1 - (k.response(theta) * loop.plant(theta)).real, 1.0)
-
-        return sweep.peak(lifted, loop.points, 1e-3) - 1
-
-    def figure(weight: float, plant: Array, filter: Array) -> Array:
-        return np.abs(weight * plant - filter.conj() / weight) / 2
-
-    plant, filter = sweep.evaluate(loop.plant, loop.points), k.response(loop.points)
-    balance = math.sqrt((np.abs(filter).max() + 1e-30) / (np.abs(plant).max() + 1e-30))
-    weights = balance * np.geomspace(1 / 4, 4, 41)
-    best = min(weights.tolist(), key=lambda weight: figure(weight, plant, filter).max())
-    return sweep.peak(lambda t: figure(best, loop.plant(t), k.response(t)), loop.points, 1e-3)
+def fullness(station: Station, filter: Filter, converters: Converters) -> tuple[float, float]:
+    """The share of the ADC's and the DAC's range that the worst input within the peak takes."""
+    assert converters.adc_full_scale and converters.dac_full_scale
+    levels = peak_levels(station, filter)
+    return levels.adc / converters.adc_full_scale, levels.dac / converters.dac_full_scale

@@ -44,8 +44,11 @@ alloca arm_acle arm_mve complex ctype endian errno fcntl features fenv inttypes 
 locale malloc math memory pthread sched setjmp signal stdalign stdarg stdatomic stdbool stddef
 stdint stdio stdlib stdnoreturn strings tgmath threads uchar unistd wchar wctype
 """
-_WORDS = frozenset((_C + _VERILOG + _HEADERS).split())
-_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # no file on Windows may be called so
+# Verilator refuses a module that is named like one of its own ports.
+_PORTS = "clk rst adc_clipped dac_saturated clear_flags"
+_WORDS = frozenset((_C + _VERILOG + _HEADERS + _PORTS).split())
+# The buses' ports, and what no file on Windows may be called.
+_PATTERNS = re.compile(r"[sm]_axi[sl]_\w+|con|prn|aux|nul|(com|lpt)\d")
 
 
 def identifier(name: str) -> str:
@@ -59,6 +62,6 @@ def identifier(name: str) -> str:
     text = "_".join(re.findall(r"[A-Za-z0-9]+", bare))[:MAX_LENGTH].rstrip("_")
     if not text:
         return "relay"
-    if text[0].isdigit() or text.lower() in _WORDS or _DEVICES.fullmatch(text.lower()):
+    if text[0].isdigit() or text.lower() in _WORDS or _PATTERNS.fullmatch(text.lower()):
         return f"relay_{text}"[:MAX_LENGTH].rstrip("_")
     return text

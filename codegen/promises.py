@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from relaycancel.codegen import layout, loops
+from relaycancel.codegen import layout, loops, recovery
 from relaycancel.codegen.allowance import kept_limits, peak_gain
 from relaycancel.codegen.datapath import ADC, DAC, Datapath
 from relaycancel.codegen.layout import ECHO
@@ -126,10 +126,11 @@ class _Prover:
             proofs += [self._norm(design, norm), *self._gain(design), stable]
         else:
             proofs.append(self._poles())
-        recovery = self._recovery()
+        recovers = self._recovery()
         error, open_loop, closed_loop = self._error()
         noise = self._noise_budget()
-        proofs += [error, self._bias(), self._noise(noise), self._silence(), recovery]
+        proofs += [error, self._bias(), self._noise(noise), self._silence(), recovers]
+        proofs += [self._headroom(design)] if design else []
         return Quantised(
             self.datapath,
             brief.converters,
@@ -160,8 +161,12 @@ class _Prover:
                     low, high = part.ranges[node.name]
                     fullest = max(fullest, max(-low, high + 1) / 2 ** (node.width - 1))
         clamps = "the DAC and the predicted echo saturate" if self.model else "the DAC saturates"
-        inner = f" The fullest inner word reaches {fullest:.1%} of its range." if fullest else ""
-        statement = f"Nothing wraps, for any ADC codes, and only {clamps}.{inner}"
+        nodes = self.datapath.nodes
+        statement = (
+            f"Nothing wraps, for any ADC codes, and only {clamps}. The widest signal has "
+            f"{max(node.width for node in nodes)} bits, and the widest sum "
+            f"{max(node.accumulator for node in nodes)}."
+        )
         return Proof("overflow", statement, fullest, 1.0, "")
 
     def _norm(self, design: Design, norm: float) -> Proof:
@@ -295,20 +300,31 @@ class _Prover:
         if not design:
             statement = "No clamp feeds back, so the filter forgets an overload as any other input."
             return Proof("recovery", statement, 0.0, 1.0, "")
-        saturates = self.parts.filter.needed_bits(DAC) > self.datapath.dac_bits
-        figure = loops.circle_criterion(design.station, self.filter, saturates)
+        figure = at_adc = recovery.with_adc_clipping(design.station, self.filter)
+        if self.parts.filter.needed_bits(DAC) > self.datapath.dac_bits:
+            figure = recovery.with_both_clipping(design.station, self.filter)
         if figure >= 1:
             cure = 'Use canceler = "feedback".'
-            if saturates and loops.circle_criterion(design.station, self.filter, False) < 1:
+            if at_adc < 1:
                 most = max(map(abs, self.parts.filter.ranges[DAC])) * lsbs(self.brief.converters)[1]
                 cure = f"Raise converters.dac_full_scale to {_up(1.02 * most)}, or leave it unset."
-            finding = f"the circle criterion gives {figure:.3g}, and needs less than 1"
+            finding = f"the test of the clipping loop gives {figure:.3g}, and needs less than 1"
             raise BrokenPromiseError("recovery", finding, cure)
         statement = (
-            "However the ADC and the DAC clip, the loop returns to the course it would have "
-            f"taken: the circle criterion gives {_up(figure)}, which is below 1."
+            "However the ADC and the DAC clip, the loop is stable, so what an overload leaves "
+            f"dies away: the Zames-Falb test gives {_up(figure)}, which is below 1."
         )
         return Proof("recovery", statement, figure, 1.0, "")
+
+    def _headroom(self, design: Design) -> Proof:
+        """No promise, since a user may pin a full scale that clips. Then it has no limit."""
+        adc, dac = loops.fullness(design.station, self.brief.ideal, self.brief.converters)
+        fits = max(adc, dac) <= 1
+        statement = (
+            f"The worst input within the peak takes {adc:.0%} of the ADC's range and {dac:.0%} of "
+            f"the DAC's{'' if fits else ', so it clips'}."
+        )
+        return Proof("headroom", statement, max(adc, dac), 1.0 if fits else None, "")
 
     @cached_property
     def _magnification(self) -> float:

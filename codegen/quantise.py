@@ -7,16 +7,17 @@ from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
-from relaycancel.codegen import layout, loops
+from relaycancel.codegen import layout, recovery
 from relaycancel.codegen.datapath import MAX_ACCUMULATOR, MAX_WIDTH, Datapath, Node
 from relaycancel.codegen.demands import Demands
 from relaycancel.codegen.factors import conditioned
 from relaycancel.codegen.network import Network
 from relaycancel.codegen.options import Options
+from relaycancel.codegen.plan import Demand, longest_coefficient
 from relaycancel.codegen.promises import Brief, BrokenPromiseError, prove
 from relaycancel.codegen.quantised import Quantised
 from relaycancel.codegen.response import Response
-from relaycancel.codegen.search import Demand, cheapest, longest_coefficient
+from relaycancel.codegen.search import cheapest
 from relaycancel.synth.design import Design
 from relaycancel.synth.errors import InputError
 from relaycancel.synth.filters import Filter
@@ -56,13 +57,15 @@ def quantise_filter(
     """A plain filter in fixed point, by default within 2 LSB of floating point for any input.
 
     The ADC's full scale defaults to 1. The DAC's defaults to the ADC's times the smallest power
-    of two, from 1 up, that holds the output for any input. ``recursive`` is as in `Goals`.
+    of two that holds the output for any input, but to the ADC's own if the filter's gain is from
+    1/16 to 1. ``recursive`` is as in `Goals`.
     """
     converters = converters or Converters()
     with threadpool_limits(1):
         ideal = checked(filter, iq)
         adc = converters.adc_full_scale or 1.0
-        growth = math.ceil(math.log2(max(1.0, Response.of(ideal).gain * (1 - 1e-8))))
+        gain = Response.of(ideal).gain * (1 - 1e-8)
+        growth = math.ceil(math.log2(gain)) if gain > 1 or 1 / _LARGEST_GAIN < gain < 1 / 16 else 0
         dac = converters.dac_full_scale or adc * 2.0**growth
         converters = replace(converters, adc_full_scale=adc, dac_full_scale=dac)
         goals = Goals(recursive=recursive)
@@ -91,7 +94,7 @@ def check_loop(design: Design) -> None:
     cure = 'Use canceler = "feedback".'
     if not design.stability.stable:
         raise BrokenPromiseError("stability", design.stability.reason, cure)
-    if design.stability.loop_gain >= 1 and not loops.relay_is_stable(design.station):
+    if design.stability.loop_gain >= 1 and not recovery.relay_is_stable(design.station):
         finding = (
             f"the relay, whose loop gain peaks at {design.stability.loop_gain:.3g}, is stable only "
             "while the canceler holds it, so it runs away once an overload saturates the DAC"
@@ -110,12 +113,14 @@ def _station_scales(
     if design.station.canceler == "feedforward" and not given.dac_full_scale:
         # Recovery is easier to prove of a DAC that no ADC codes can saturate.
         needed = 1.02 * spare * Response.of(ideal).gain * adc / (1 - 2.0 ** (1 - given.dac_bits))
-        if needed > dac and loops.circle_criterion(design.station, ideal, True) > 0.97 / spare:
+        if needed > dac and recovery.with_both_clipping(design.station, ideal) > 0.97 / spare:
             dac = float(f"{needed * 1.005:.3g}")
     return replace(given, adc_full_scale=adc, dac_full_scale=dac)
 
 
 def _advised(brief: Brief, iq: bool) -> Quantised:
+    if brief.options.reloadable and not brief.response.gain:
+        raise InputError("cannot size registers for a filter of zero", "design.reloadable")
     try:
         return _proven(brief, iq)
     except BrokenPromiseError as error:

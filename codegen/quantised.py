@@ -17,8 +17,8 @@ from relaycancel.synth.station import Converters
 class Proof:
     """One promise with its number, which is at most ``limit`` where there is one.
 
-    ``name`` is "overflow", "norm", "stability", "error", "bias", "noise", "silence" or
-    "recovery". ``statement`` is a sentence for the user that holds the number.
+    ``name`` is "overflow", "stability", "error", "bias", "noise", "silence" or "recovery", and in
+    a station also "norm", "headroom" and perhaps "gain". ``statement`` is a sentence for the user.
     """
 
     name: str

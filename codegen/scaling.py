@@ -13,7 +13,7 @@ from relaycancel.codegen.words import noise_shape
 
 # Error feedback with zeros at z = 1, at z = −1, or where a resonance is. None needs a multiplier.
 _SHAPINGS = ((), (1,), (-1,), (2, -1), (-2, -1), (1, -1), (0, -1), (-1, -1))
-_PEAK_ROOM = 1.02  # for the rounding errors and the rounded coefficients
+PEAK_ROOM = 1.02  # for the rounding errors and the rounded coefficients
 
 
 class Budget(NamedTuple):
@@ -81,7 +81,7 @@ def scale(
         path = gains.paths[name] * budget.after * noise_shape(shaping.get(name, ()))
         worst[name], power[name] = path.gain / 2 + 1e-150, path.power / 12 + 1e-300
         offsets[name] = abs(path.dc.real) + abs(path.dc.imag)
-        peak = _PEAK_ROOM * gains.to[name] * 2 ** (source_bits - 1) + 1e-150
+        peak = PEAK_ROOM * gains.to[name] * 2 ** (source_bits - 1) + 1e-150
         sizes[name] = math.ceil(math.log2(peak)) + 1 + spare_bits  # the width at a point of 0
     most = {name: (pinned_bits or MAX_WIDTH) - size for name, size in sizes.items()}
 

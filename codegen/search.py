@@ -1,79 +1,27 @@
-"""Finds the cheapest nodes for one filter: K, Q or the model of the path.
-
-Each structure is scaled, relieved of the taps it can do without, and rounded on a ladder of
-precisions. A rung gives every coefficient as many places as its effect on the output calls for.
-"""
+"""Finds the cheapest nodes for one filter: K, Q or the model of the path."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from relaycancel.codegen import structures
-from relaycancel.codegen.coefficients import constant_taps, register_taps
-from relaycancel.codegen.cost import cost
 from relaycancel.codegen.datapath import (
-    DAC,
-    MAX_ACCUMULATOR,
-    MAX_WIDTH,
     Node,
-    code_range,
-    signed_bits,
 )
-from relaycancel.codegen.network import Network, Stage, Term
-from relaycancel.codegen.options import Options
+from relaycancel.codegen.network import Network
+from relaycancel.codegen.plan import Choice, Demand, Plan
 from relaycancel.codegen.response import NoDecayError
-from relaycancel.codegen.scaling import Budget, Gains, in_codes, scale
-from relaycancel.codegen.words import Analysis, sized
-from relaycancel.synth.filters import Filter
+from relaycancel.codegen.scaling import Gains
 
-_BIAS = 2.5e-4  # LSB of the DAC, from all the nodes together
-_FINEST = 44  # the last rung
-_FREE_RUNGS = 10  # how far past the need the search goes while the cost stays the same
-_PRUNING_SHARE = 0.7  # of what the coefficients may be wrong by; their rounding gets the rest
-_PLENTY_OF_TAPS = 2048  # beyond this a recursion wins even where taps are preferred
-
-
-@dataclass(frozen=True)
-class Demand:
-    """One filter to be built, from codes to codes.
-
-    ``load`` rates a network, given the worst case of its inner roundings: at most 1 if it is
-    close enough to ``ideal``. It is above 1 wherever their responses differ by more than
-    ``tolerance`` in L1 norm. ``spare`` taps go either side of a reloadable row of taps.
-    """
-
-    ideal: Filter
-    ends: structures.Ends
-    source_bits: int
-    output_bits: int
-    iq: bool
-    load: Callable[[Network, float], float]
-    tolerance: float
-    budget: Budget
-    options: Options
-    prefer_taps: bool = False
-    spare: int = 0
-
-
-class _Choice(NamedTuple):
-    """A structure at a rung. Above a ``load`` of 1 it is only the nearest that it can come."""
-
-    load: float
-    cost: float
-    plan: _Plan
-    stages: tuple[Stage, ...]
-    rung: int
+_PLENTY_OF_TAPS = 512  # that may stand in for poles, beside 32 for each coefficient
 
 
 def cheapest(demand: Demand) -> list[Node] | None:
     """The cheapest nodes that meet the demand, or else the closest. None if no words hold any."""
-    choices: list[_Choice] = []
+    choices: list[Choice] = []
     for group in _candidates(demand):
         for plan in sorted(group, key=lambda plan: plan.floor):
             met = [choice.cost for choice in choices if choice.load <= 1]
@@ -87,222 +35,29 @@ def cheapest(demand: Demand) -> list[Node] | None:
     return None
 
 
-def _candidates(demand: Demand) -> Iterator[list[_Plan]]:
+def _candidates(demand: Demand) -> Iterator[list[Plan]]:
     """Groups of plans. A later group is tried only if no earlier one will do."""
 
-    def plans(networks: Iterator[Network] | Sequence[Network]) -> list[_Plan]:
+    def plans(networks: Iterator[Network] | Sequence[Network]) -> list[Plan]:
         found = []
         for network in networks:
             try:
                 gains = Gains(network, demand.ends.source)
             except NoDecayError:
                 continue
-            found.append(_Plan(demand, gains, {}))
-            if not reloadable and (shaping := gains.shaping(demand.budget.after)):
-                found.append(_Plan(demand, gains, shaping))
+            found.append(Plan(demand, gains, {}))
+            if shaping := gains.shaping(demand.budget.after):
+                found.append(Plan(demand, gains, shaping))
         return found
 
-    reloadable = demand.options.reloadable
     network = structures.as_taps(demand.ideal, demand.ends)
-    taps = plans([network] if network else [])
-    poles = structures.recursive(demand.ideal, demand.ends, reloadable)
-    if demand.prefer_taps and taps and taps[0].needed <= _PLENTY_OF_TAPS:
+    plenty = _PLENTY_OF_TAPS + 32 * sum(np.count_nonzero(s.b) for s in demand.ideal.sections)
+    taps = [plan for plan in plans([network] if network else []) if plan.needed <= plenty]
+    poles = structures.recursive(demand.ideal, demand.ends)
+    if demand.options.reloadable:
+        poles = structures.reloadable(demand.ideal, demand.ends, whole=demand.spare > 0)
+    if demand.prefer == "taps":
         yield taps
-        yield plans(poles)
-    elif reloadable and not demand.spare:  # a plain filter keeps its poles, for its successors
-        yield plans(poles)
+    yield plans(poles) + taps * (demand.prefer is None)
+    if demand.prefer == "poles":
         yield taps
-    else:
-        yield taps + plans(poles)
-
-
-class _Plan:
-    """One structure with its signals scaled, and its coefficients still to be rounded."""
-
-    def __init__(self, demand: Demand, gains: Gains, shaping: dict[str, tuple[int, ...]]) -> None:
-        self.demand, self.shaping, options = demand, shaping, demand.options
-        self.scaling = scale(
-            gains,
-            shaping,
-            demand.budget,
-            demand.source_bits,
-            options.signal_bits,
-            spare_bits=options.reloadable,
-        )
-        self.network = in_codes(gains.network, self.scaling.points)
-        unit = {name: 2.0 ** self.scaling.points.get(name, 0) for name in (*gains.to, *gains.paths)}
-        self.to = {name: gain * unit[name] for name, gain in gains.to.items()}
-        self.onward = {name: path.gain / unit[name] for name, path in gains.paths.items()}
-        self.around = {(a, b): gain * unit[b] / unit[a] for (a, b), gain in gains.around.items()}
-        peaks = {n: math.ceil(gain * 2 ** (demand.source_bits - 1)) for n, gain in self.to.items()}
-        self.ranges = {name: (-peak, peak) for name, peak in peaks.items()}
-        self.ranges[demand.ends.source] = code_range(demand.source_bits)
-
-    @cached_property
-    def needed(self) -> int:
-        """How many terms matter at all."""
-        return int(np.count_nonzero(self._effects > self.demand.tolerance))
-
-    @cached_property
-    def floor(self) -> float:
-        """About the least that this plan can cost."""
-        if self.needed > _PLENTY_OF_TAPS:
-            return self.needed / 4
-        return self._cost(self._rounded(self._pruned(self.demand.tolerance), 0))
-
-    def choices(self, hopeless: bool) -> list[_Choice]:
-        """The coarsest rung that will do, with as few taps as will do and with a few more."""
-        if self.scaling.load > 1 and not hopeless:
-            return []
-        whole = self._pruned(self.demand.tolerance * 1e-9)
-        load = 1.02 * self._load(whole, _FINEST)
-        if load == math.inf or (load > 1 and not hopeless):
-            return []
-        # A reloadable filter leaves most of the allowance to the filters that will follow it.
-        reloadable = self.demand.options.reloadable
-        allowed = max(load, 1 / 4 if reloadable else 1)
-        share = max(load, allowed * _PRUNING_SHARE)
-        levels = np.append(0.0, np.unique(self._effects[self._effects <= self.demand.tolerance]))
-        levels = levels[: 1 if reloadable and not self.demand.spare else None][::-1]
-        first = _first(lambda k: self._load(self._pruned(levels[k]), _FINEST) <= share, len(levels))
-        found = []
-        for level in levels[first : first + 1 + 2 * (not reloadable) : 2]:
-            stages = self._pruned(level)
-            rung = _first(lambda r: self._load(stages, r) <= allowed, _FINEST + 1)  # noqa: B023
-            nodes = self._rounded(stages, rung)
-            load = max(self._load(stages, rung), self.scaling.load * (self.scaling.load > 1))
-            found.append(_Choice(load, self._cost(nodes), self, stages, rung))
-        return found
-
-    def finished(self, choice: _Choice) -> list[Node] | None:
-        """The choice at the finest rung that is no dearer, with proven words. None if too wide."""
-        demand, options = self.demand, self.demand.options
-        rungs = range(choice.rung, _FINEST + 1)
-        ladder = []
-        for rung in rungs if options.coefficient_bits else rungs[: _FREE_RUNGS + 1]:
-            nodes = self._rounded(choice.stages, rung)
-            ladder.append((0.0 if options.coefficient_bits else self._cost(nodes), -rung, nodes))
-            if longest_coefficient(nodes) == options.coefficient_bits:
-                break
-        for _, rung, nodes in sorted(ladder, key=lambda row: row[:2]):
-            if -rung == choice.rung or self._load(choice.stages, -rung) <= choice.load:
-                nodes = _connected(nodes, demand.ends.source)
-                ranges = Analysis(nodes, {demand.ends.source: demand.source_bits}, demand.iq).ranges
-                nodes = sized(nodes, ranges, demand.iq)
-                widest = max((node.width for node in nodes[:-1]), default=0)
-                if widest <= (options.signal_bits or MAX_WIDTH) and all(map(_fits, nodes)):
-                    return nodes
-        return None
-
-    def _effect(self, stage: Stage, term: Term) -> float:
-        """A bound on what dropping the term does to the response. A recursion's must stay."""
-        if (stage.name, term.source) in self.around:
-            return math.inf
-        # Six digits, so that the two halves of a symmetric filter stay or go together.
-        return float(f"{abs(term.gain) * self.to[term.source] * self.onward[stage.name]:.6g}")
-
-    @cached_property
-    def _effects(self) -> np.ndarray:
-        stages = self.network.stages
-        return np.array([self._effect(stage, term) for stage in stages for term in stage.terms])
-
-    def _pruned(self, level: float) -> tuple[Stage, ...]:
-        keep = iter((self._effects > level).tolist())
-        stages = [
-            stage._replace(terms=tuple(term for term in stage.terms if next(keep)))
-            for stage in self.network.stages
-        ]
-        return tuple(map(self._with_spares, stages) if self.demand.options.reloadable else stages)
-
-    def _with_spares(self, stage: Stage) -> Stage:
-        """Short gaps filled, and spare taps either side of a numerator that is no section's."""
-        terms = {(term.source, term.delay): term for term in stage.terms}
-        own = next(s.terms for s in self.network.stages if s.name == stage.name)
-        exact = {(term.source, term.delay): term for term in own}
-        for source in dict.fromkeys(source for source, _ in terms):
-            delays = [delay for name, delay in terms if name == source]
-            echoes = stage.name == self.network.output or source == self.demand.ends.source
-            spare = self.demand.spare * echoes
-            # The model of the path is computed before the DAC's present code exists.
-            earliest = int(source == DAC)
-            low, high = max(earliest, min(delays) - spare), max(delays) + spare
-            near = {delay + k for delay in delays for k in range(-2, 3) if low <= delay + k <= high}
-            terms |= {(source, k): exact.get((source, k), Term(source, k, 0j)) for k in near}
-        order = list(dict.fromkeys(source for source, _ in terms))
-        rows = sorted(terms.values(), key=lambda term: (order.index(term.source), term.delay))
-        return stage._replace(terms=tuple(rows))
-
-    def _rounded(self, stages: Sequence[Stage], rung: int) -> list[Node]:
-        demand, nodes = self.demand, []
-        step = demand.tolerance * 2.0**-rung
-        taps_of = register_taps if demand.options.reloadable else constant_taps
-        for stage in stages:
-            loop = self.network.loop_of(stage.name)
-            reach = sum(abs(term.gain) * self.ranges[term.source][1] for term in stage.terms)
-            spare = 6 + math.log2(len(stage.terms) + 1) if demand.options.reloadable else 1.6
-            finest = min(50, math.floor(MAX_ACCUMULATOR - spare - math.log2(reach + 2)))
-            places = {}
-            for source in {term.source for term in stage.terms}:
-                effect = self.to[source] * self.onward[stage.name] / step
-                # However little a recursion matters, rounding must leave it much as it is.
-                effect = max(effect, 64 * self.around.get((stage.name, source), 0), 1e-150)
-                places[source] = min(finest, math.ceil(math.log2(effect)))
-            bits = demand.options.coefficient_bits or MAX_WIDTH
-            taps, shift = taps_of(stage.terms, places, loop, bits)
-            # Ties upward save a processor two instructions, and leave half a place of bias.
-            bias = self.scaling.offsets[stage.name] * 2.0 ** -(shift + 1)
-            cheap = bias * len(stages) < _BIAS and not demand.options.reloadable
-            last = stage.name == demand.ends.output
-            node = Node(stage.name, taps, 1, shift, demand.output_bits, saturate=last)
-            nodes.append(
-                replace(
-                    node,
-                    rounding="half_up" if cheap and shift else "half_even",
-                    shaping=self.shaping.get(stage.name, ()) if shift else (),
-                    role=stage.role,
-                )
-            )
-        return nodes
-
-    def _load(self, stages: Sequence[Stage], rung: int) -> float:
-        try:
-            return self.demand.load(Network.of(self._rounded(stages, rung)), self.scaling.worst)
-        except NoDecayError:
-            return math.inf
-
-    def _cost(self, nodes: list[Node]) -> float:
-        demand = self.demand
-        nodes = sized(_connected(nodes, demand.ends.source), self.ranges, demand.iq)
-        return cost(nodes, demand.ends.source, demand.source_bits, demand.iq)
-
-
-def _first(holds: Callable[[int], bool], count: int) -> int:
-    """By bisection, an index that holds just after one that does not. The last one must hold."""
-    low, high = -1, count - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
-
-
-def _connected(nodes: list[Node], source: str) -> list[Node]:
-    """Without the nodes that rounding has cut off from the input or from the output."""
-    fed = {source}
-    for node in nodes:
-        if any(tap.source in fed for tap in node.taps):
-            fed.add(node.name)
-    kept, read = [], {nodes[-1].name}
-    for node in reversed(nodes):
-        if node.name in read:
-            kept.append(replace(node, taps=tuple(tap for tap in node.taps if tap.source in fed)))
-            read |= {tap.source for tap in kept[-1].taps}
-    return kept[::-1]
-
-
-def longest_coefficient(nodes: Sequence[Node]) -> int:
-    taps = [tap for node in nodes for tap in node.taps]
-    return max((t.bits or max(signed_bits(t.real), signed_bits(t.imag)) for t in taps), default=0)
-
-
-def _fits(node: Node) -> bool:
-    return node.accumulator <= MAX_ACCUMULATOR and all(t.shift < MAX_ACCUMULATOR for t in node.taps)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from relaycancel.codegen.response import Response
 from relaycancel.synth.filters import Branch, Filter, Section
 from relaycancel.synth.systems import Array
 
-MOST_TAPS = 1 << 15  # that stand in for a pole
+_MOST_TAPS = 1 << 15  # that stand in for poles, before any is pruned
 _NEAR_ONE = 2**-6  # a denominator this small at z = ±1 makes the direct form's words long
 _ONE = np.ones(1)
 
@@ -30,6 +30,9 @@ class _Chain(NamedTuple):
     delay: int
     sections: list[tuple[Array, Array]]
     taps: Array
+
+
+_Layout = tuple[Callable[[Branch], _Chain | None], bool]  # and whether in delta form
 
 
 class Ends(NamedTuple):
@@ -45,28 +48,49 @@ def as_taps(filter: Filter, ends: Ends) -> Network | None:
     response = Response.of(filter)
     if any(len(section.a) > 1 for section in filter.sections):
         response = response.trimmed(1e-12)
-        if np.count_nonzero(response.values) > MOST_TAPS:
+        if np.count_nonzero(response.values) > _MOST_TAPS:
             return None
     return _network([_Chain(0, [], response.values)], ends, False)
 
 
-def recursive(filter: Filter, ends: Ends, reloadable: bool = False) -> Iterator[Network]:
-    """Structures with poles. A reloadable one keeps every pole, in plain sections."""
+def recursive(filter: Filter, ends: Ends) -> Iterator[Network]:
+    """The structures with poles."""
     branches = _merged(filter)
     sections = [section for branch in branches for section in branch.sections]
-    if all(len(section.a) == 1 for section in sections):
-        return
-    layouts: list[tuple[Callable[[Branch], _Chain | None], bool]] = []
-    if all(len(section.a) <= factors.MAX_FACTORED + 1 for section in sections):
-        groups = factors.pole_groups(sections, True)
-        delicate = not reloadable and any(_delta_sign(factors.polynomial(g)) for g in groups)
-        for delta in (False, True)[: 1 + delicate]:
-            layouts += [(partial(_cascade, last, delta), delta) for last in (False, True)]
-            for radius in [0.0] if reloadable else _cuts(sections):
-                for place in ("first", "last") if reloadable else ("first", "last", "split"):
-                    layouts.append((partial(_whole_numerator, place, radius, delta), delta))
-    if any(len(section.a) > 3 for section in sections):
-        layouts.append((_direct, False))
+    layouts: list[_Layout] = []
+    for delta in _delta_choices(sections):
+        layouts += [(partial(_cascade, last, delta), delta) for last in (False, True)]
+        for radius, place in product(_cuts(sections), ("first", "last", "split")):
+            layouts.append((partial(_whole_numerator, place, radius, delta), delta))
+    return _networks(branches, ends, layouts)
+
+
+def reloadable(filter: Filter, ends: Ends, whole: bool) -> Iterator[Network]:
+    """Those that other filters of the same order fit too: every pole, and the gain first.
+
+    A ``whole`` numerator is one row of taps, along which an echo can move.
+    """
+    branches = _merged(filter)
+    layouts: list[_Layout] = []
+    for delta in _delta_choices([section for branch in branches for section in branch.sections]):
+        layout: Callable[[Branch], _Chain | None] = partial(_cascade, False, delta)
+        if whole or not all(map(layout, branches)):
+            layout = partial(_whole_numerator, "first", 0.0, delta)
+        layouts.append((layout, delta))
+    return _networks(branches, ends, layouts)
+
+
+def _delta_choices(sections: Sequence[Section]) -> tuple[bool, ...]:
+    """Whether to use the delta form. There is no choice where there are no poles to factor."""
+    if not 1 < max((len(section.a) for section in sections), default=1) <= factors.MAX_FACTORED + 1:
+        return ()
+    groups = factors.pole_groups(sections, True)
+    return (False, True) if any(_delta_sign(factors.polynomial(g)) for g in groups) else (False,)
+
+
+def _networks(branches: list[Branch], ends: Ends, layouts: list[_Layout]) -> Iterator[Network]:
+    if any(len(section.a) > 3 for branch in branches for section in branch.sections):
+        layouts = [*layouts, (_direct, False)]
     seen = set()
     for layout, delta in layouts:
         chains = [layout(branch) for branch in branches]
@@ -109,7 +133,7 @@ def _cascade(gain_last: bool, delta: bool, branch: Branch) -> _Chain | None:
     if not found:
         return None
     delay = branch.delay + found.delay
-    if gain_last:
+    if gain_last or not found.sections:
         return _Chain(delay, found.sections, found.gain * found.rest)
     (b, a), *later = found.sections
     return _Chain(delay, [(found.gain * b, a), *later], found.rest)
