@@ -32,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
 def parser() -> Parser:
     top = _Parser(
         prog="relaycancel",
-        description="Echo cancelers for single-frequency relays, from a spec to verified C and HDL.",
+        description="Echo cancelers for single-frequency relays: from a spec to verified C and HDL",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,

@@ -227,10 +227,9 @@ def _instability(found: Design) -> str:
     text += f": {loop.reason}. " if loop.reason else ". "
     if found.station.canceler == "feedback":
         return text.strip()
-    return (
-        f"{text}The relay's own loop gain peaks at {loop.loop_gain:.3g}, and the error norm is "
-        f'{found.norm:.3g}. Use a feedback canceler (canceler = "feedback"), or lower relay.gain.'
-    )
+    # A relay that is stable alone was upset by the filter's own gain.
+    cure = "set design.max_gain" if loop.loop_gain < 1 and not given else "lower relay.gain"
+    return f'{text}Use a feedback canceler (canceler = "feedback"), or {cure}.'
 
 
 def _copy(value: Any) -> Any:

@@ -18,9 +18,8 @@ from relaycancel.codegen.plants import Plant, Playback, Trace, drive
 from relaycancel.codegen.quantised import Quantised
 from relaycancel.codegen.vectors import vectors
 from relaycancel.comparison import clips, reach
-from relaycancel.design_file import DesignFile
+from relaycancel.design_file import DesignFile, overloads
 from relaycancel.synth import signals
-from relaycancel.synth.levels import peak_levels
 from relaycancel.synth.signals import MAX_SAMPLES, Signal
 from relaycancel.synth.simulation import simulate
 from relaycancel.synth.station import Station
@@ -123,7 +122,8 @@ class ClosedLoop:
     def __init__(self, name: str, built: DesignFile, station: Station, signal: Signal) -> None:
         self.name, self.station, self.signal = name, station, signal
         self.quantised, self.limit = built.quantised, built.quantised.closed_loop_error
-        self.may_clip = _is_pinned(built)
+        given = built.canceler.spec.converters
+        self.may_clip = bool(given.adc_full_scale or given.dac_full_scale)
 
     def plant(self, latency: float | None = None) -> Plant:
         """``latency`` is the whole loop's, in seconds, where it is not the design's."""
@@ -155,7 +155,9 @@ def stimuli(built: DesignFile, samples: int | None) -> list[Stimulus]:
         samples = min(max(FEWEST_SAMPLES, 3 * memory + ringing), MAX_SAMPLES)
     if station is None:
         return [OpenLoop(quantised, 4 * samples)]
-    gentle = replace(station, peak=station.peak * _headroom(built, station))
+    # Where the user's full scales can clip, two runs stay within them, and one does not.
+    load = max(overloads(built.canceler.spec, quantised).values(), default=0.9)
+    gentle = replace(station, peak=station.peak * (0.9 / load))
     return [
         ClosedLoop("square wave", built, station, signals.square(gentle, samples)),
         ClosedLoop("shaped noise", built, station, signals.shaped_noise(gentle, samples)),
@@ -193,7 +195,8 @@ def judge(target: Target, stimulus: Stimulus, trace: Trace, tolerance: int = 0) 
         detail = f"{first}, and the proven bound is {limit:.4g} LSB"
         return replace(check, status="failed", detail=detail, limit=limit, mismatch=first)
     worst = float(deviation.max())
-    detail = f"{check.detail}, {worst:.3g} LSB from floating point (bound {limit:.3g})"
+    detail = f"{check.detail}, {wording.number(worst)} LSB from floating point"
+    detail += f" (bound {wording.upper(limit)})"
     detail += f" until it clips at sample {end}" * (end < samples)
     return replace(check, detail=detail, deviation=worst, limit=limit)
 
@@ -210,18 +213,3 @@ def _first(bad: Array, reference: str, trace: Trace, expected: Array) -> Mismatc
 def _in_codes(values: Array, quantised: Quantised) -> Array:
     lanes = np.column_stack([values.real, values.imag])[:, : quantised.datapath.lanes]
     return lanes / quantised.dac_lsb
-
-
-def _is_pinned(built: DesignFile) -> bool:
-    given = built.canceler.spec.converters
-    return (given.adc_full_scale, given.dac_full_scale) != (None, None)
-
-
-def _headroom(built: DesignFile, station: Station) -> float:
-    """The share of signal.peak that the user's own full scales hold without clipping."""
-    if not _is_pinned(built):
-        return 1.0
-    converters, levels = built.quantised.converters, peak_levels(station, built.quantised.ideal)
-    assert converters.adc_full_scale and converters.dac_full_scale
-    load = max(levels.adc / converters.adc_full_scale, levels.dac / converters.dac_full_scale)
-    return 1.0 if load <= 1 else 0.9 / load

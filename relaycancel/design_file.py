@@ -14,15 +14,21 @@ from relaycancel.canceler import FORMAT, Canceler, fit_warnings
 from relaycancel.codegen.datapath import Node, signed_bits
 from relaycancel.codegen.names import identifier
 from relaycancel.codegen.quantised import Quantised
+from relaycancel.spec import Spec
 from relaycancel.synth import forms
 from relaycancel.synth.design import margin_notes
-from relaycancel.synth.errors import InputError
+from relaycancel.synth.errors import InfeasibleError, InputError
+from relaycancel.synth.levels import peak_levels
 from relaycancel.text import file_error
 
 FILE = "design.json"
 
 # The checksum's fields are fixed for format 1, so that later releases and users can add others.
-_CHECKED = ["adc_lsb", "bound", "closed_loop_error", "converters", "core", "dac_lsb", "datapath", "filter", "fsfh_estimate", "ideal", "ideal_norm", "identifier", "limit", "method", "model", "noise", "norm", "open_loop_error", "options", "proofs", "spec", "stability", "uncancelled_norm", "warnings"]
+_CHECKED = """
+adc_lsb bound closed_loop_error converters core dac_lsb datapath filter fsfh_estimate ideal
+ideal_norm identifier limit method model noise norm open_loop_error options proofs spec stability
+uncancelled_norm warnings
+"""
 
 
 @dataclass(frozen=True)
@@ -45,8 +51,13 @@ class DesignFile:
 
     @property
     def noise(self) -> float:
-        """The whole budget: the rms at the DAC, in its LSB."""
+        """The whole budget: the rms at the DAC, in its LSB, on I and on Q."""
         return math.hypot(*(line.rms for line in self.quantised.noise))
+
+    @property
+    def noise_level(self) -> float:
+        """The rms magnitude of that noise, in units of the signal."""
+        return self.noise * self.quantised.dac_lsb * math.sqrt(self.quantised.datapath.lanes)
 
     @property
     def coefficient_bits(self) -> int:
@@ -126,6 +137,11 @@ def in_fixed_point(ideal: Canceler, quantised: Quantised) -> Canceler:
             for loop in (ideal.stability, quantised.stability)
         )
         warnings = [warning for warning in warnings if warning not in old] + new
+        warnings += [
+            f"An input within signal.peak can drive the {side.upper()} to {load:.3g} times "
+            f"converters.{side}_full_scale. The norm holds only while nothing clips."
+            for side, load in overloads(spec, quantised).items()
+        ]
     return replace(
         ideal,
         filter=quantised.filter,
@@ -135,6 +151,19 @@ def in_fixed_point(ideal: Canceler, quantised: Quantised) -> Canceler:
     )
 
 
+def overloads(spec: Spec, quantised: Quantised) -> dict[str, float]:
+    """The worst case over the full scale, for "adc" or "dac" where the user's own is too small."""
+    pinned = {"adc": spec.converters.adc_full_scale, "dac": spec.converters.dac_full_scale}
+    if spec.station is None or not any(pinned.values()):
+        return {}
+    try:
+        levels = peak_levels(spec.station, quantised.ideal)
+    except InfeasibleError:  # it rings for too long to tell, which is why they may be pinned
+        return {}
+    loads = {side: getattr(levels, side) / scale for side, scale in pinned.items() if scale}
+    return {side: load for side, load in loads.items() if load > 1}
+
+
 def coefficient_bits(node: Node) -> int:
     widths = (tap.bits or max(signed_bits(tap.real), signed_bits(tap.imag)) for tap in node.taps)
     return max(widths, default=0)
@@ -142,5 +171,5 @@ def coefficient_bits(node: Node) -> int:
 
 def _checksum(data: dict[str, Any]) -> str:
     """Of the values, not the text: 1 and 1.0 are the same, and so is any layout."""
-    values = json.loads(json.dumps({key: data[key] for key in _CHECKED}), parse_int=float)
+    values = json.loads(json.dumps({key: data[key] for key in _CHECKED.split()}), parse_int=float)
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]

@@ -14,11 +14,13 @@ from relaycancel.synth.station import Station
 from relaycancel.synth.systems import Array
 from relaycancel.units import spell
 
+_RUNAWAY = 20  # times the input's peak
+
 
 def in_time(comparison: Comparison, settling: int, length: int) -> list[Plot]:
     """The paper's two plots, the signal and |error|, over ``length`` samples.
 
-    They show a square wave from rest, unless an echo that counts takes ``settling`` samples to come.
+    A square wave is shown from rest, unless the echoes take too long (``settling``) to come.
     """
     station, last = comparison.station, comparison.last
     start = len(last.adc) // 2
@@ -35,10 +37,14 @@ def in_time(comparison: Comparison, settling: int, length: int) -> list[Plot]:
     signals = [Curve(wanted, time, last.input[part].real, "input")]
     errors = []
     for key, run in comparison.runs.items():
-        signals.append(Curve(_label(key, run), time, run.output[part].real, key))
-        errors.append(Curve(_label(key, run), time, np.abs(run.error[part]), key))
+        # Once a diverging run has left the frame, its swings would only hide the others.
+        gone = np.abs(run.error[part]) > _RUNAWAY * station.peak
+        end = int(gone.argmax()) + 1 if run.diverged and gone.any() else None
+        label = LABELS[key] + " (diverges)" * run.diverged
+        signals.append(Curve(label, time[:end], run.output[part][:end].real, key))
+        errors.append(Curve(label, time[:end], np.abs(run.error[part][:end]), key))
     # A run that grows without end must leave the frame, not set its size.
-    tame = [run for run in comparison.runs.values() if run.peak_error < 20 * station.peak]
+    tame = [run for run in comparison.runs.values() if run.peak_error < _RUNAWAY * station.peak]
     top = max([np.abs(last.input[part]).max(), *(np.abs(r.output[part].real).max() for r in tame)])
     worst = max((np.abs(run.error[part]).max() for run in tame), default=0)
     top, worst = top or station.peak, worst or station.peak
@@ -127,10 +133,6 @@ def impulse_response(built: DesignFile) -> Plot:
         for key, part in (("ideal", ideal), ("fixed", fixed))
     )
     return Plot("Impulse response", "sample", "value" if ideal.is_real else "real part", curves)
-
-
-def _label(key: str, run: Waveforms) -> str:
-    return LABELS[key] + " (diverges)" * run.diverged
 
 
 def _of_samples(run: Waveforms) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 SUFFIXES = (".svg", ".png", ".pdf", ".html")
 MAX_POINTS = 1200
+_MARGINS = (0.75, 0.5, 0.2, 0.55)  # inches: left, bottom, right, top
 
 # A curve means the same in every plot. The colours stay apart for colour-blind readers.
 _STYLES: dict[str, dict[str, Any]] = {
@@ -34,7 +35,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _SETTINGS = {
     "axes.edgecolor": "#9ca3af",
-    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.limits": (-3, 5),
     "axes.grid": True,
     "axes.labelcolor": "#374151",
     "axes.spines.right": False,
@@ -113,9 +114,19 @@ def _render(plots: Sequence[Plot], kind: str, size: tuple[float, float], columns
     picture = io.BytesIO()
     # "default" keeps the user's matplotlibrc out of the bytes.
     with style.context(["default", _SETTINGS]):
-        figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
-        for place, plot in enumerate(plots, 1):
-            _draw(figure.add_subplot(rows, columns, place), plot)
+        width, height = size
+        figure = Figure((width * columns, height * rows))
+        # Fixed margins, since matplotlib's own layout draws everything three times.
+        left, bottom, right, top = _MARGINS
+        for place, plot in enumerate(plots):
+            row, column = divmod(place, columns)
+            box = (
+                (column + left / width) / columns,
+                (rows - 1 - row + bottom / height) / rows,
+                (1 - (left + right) / width) / columns,
+                (1 - (bottom + top) / height) / rows,
+            )
+            _draw(figure.add_axes(box), plot)
         figure.savefig(picture, format=kind, dpi=130, metadata=_NO_DATES[kind])
     return picture.getvalue()
 
@@ -131,7 +142,7 @@ def _draw(axes: Axes, plot: Plot) -> None:
     if plot.y_range:
         axes.set_ylim(plot.y_range)
     axes.set(xlabel=plot.x_label, ylabel=plot.y_label)
-    axes.set_title(plot.title, loc="left", fontsize=10.5, fontweight="bold", pad=22)
+    axes.set_title(plot.title, loc="left", fontsize=10.5, fontweight="bold", y=1, pad=22)
     axes.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

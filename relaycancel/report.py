@@ -92,7 +92,7 @@ def _pictures(design: str) -> dict[str, Any]:
         compare(station, signal, quantised.ideal, quantised)
         for signal in (
             signals.square(station, samples, period),
-            signals.shaped_noise(station, 2 * samples),
+            signals.shaped_noise(station, max(samples, 8192)),
         )
     )
     return {
@@ -133,21 +133,26 @@ def _tiles(built: DesignFile) -> list[Tile]:
     core = Tile(
         "Multipliers", f"{built.core['multipliers']}", f"18 × 18, with a latency of {latency}"
     )
-    noise = Tile("Noise", f"{built.noise:.3g} LSB", "rms at the DAC")
+    noise = Tile("Noise", f"{wording.number(built.noise)} LSB", "rms at the DAC")
     if not (station and loop and canceler.norm is not None and canceler.bound is not None):
-        error = Tile("Error", f"{quantised.open_loop_error:.3g} LSB", "at most, for any input")
+        error = Tile(
+            "Error",
+            f"{wording.upper(quantised.open_loop_error or 0)} LSB",
+            "at most, for any input",
+        )
         return [error, noise, core]
-    level = wording.decibels(built.noise * quantised.dac_lsb, station.peak)
+    level = wording.decibels(built.noise_level, station.peak)
     gain = wording.decibels(canceler.uncancelled_norm or 0, canceler.norm)
     baseline = "no output at all" if station.canceler == "feedback" else "no canceler"
+    change = "Error lowered by" if gain >= 0 else "Error RAISED by"
     margin = wording.percent(loop.margin) if loop.margin < LARGEST_MARGIN else "any"
     return [
         Tile(
             "Error norm", f"{canceler.norm:.4g}", wording.above_bound(canceler.norm, canceler.bound)
         ),
-        Tile("Worst-case gain", f"{gain:.1f} dB", f"less error than with {baseline}"),
+        Tile(change, f"{abs(gain):.1f} dB", f"in the worst case, against {baseline}"),
         Tile("Stability margin", margin, "error of the path, at any frequency"),
-        Tile("Noise", f"{level:.1f} dB", f"from the input's peak, or {noise.value} rms"),
+        Tile("Noise", f"{level:.1f} dB", f"rms at the DAC ({noise.value}), from the input's peak"),
         core,
     ]
 

@@ -48,8 +48,19 @@ def kind(spec: Spec) -> str:
     return f"{'I/Q' if spec.iq else 'real'} {what} at {spell(spec.sample_rate, 'Hz')}"
 
 
+def number(value: float) -> str:
+    """Three digits, as 1480 and not 1.48e+03."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def upper(bound: float) -> str:
+    """Three digits of an upper bound, rounded up so that it stays one."""
+    step = 10.0 ** (math.floor(math.log10(bound)) - 2) if bound > 0 else 1.0
+    return number(math.ceil(bound / step - 1e-6) * step)
+
+
 def percent(fraction: float) -> str:
-    return f"{float(f'{100 * fraction:.3g}'):g} %"
+    return f"{number(100 * fraction)} %"
 
 
 def decibels(value: float, reference: float = 1.0) -> float:
@@ -57,8 +68,8 @@ def decibels(value: float, reference: float = 1.0) -> float:
     return 20 * (math.log10(max(value, 1e-300)) - math.log10(max(reference, 1e-300)))
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+def count(many: int, noun: str) -> str:
+    return f"{many:,} {noun}{'s' * (many != 1)}"
 
 
 def design_rows(canceler: Canceler) -> list[Row]:
@@ -94,13 +105,15 @@ def build_rows(built: DesignFile) -> list[Row]:
     rows = design_rows(built.canceler)
     if quantised.model:
         rows.append(("Path model", size(quantised.model)))
-    noise = f"{built.noise:.3g} LSB rms at the DAC"
+    noise = f"{number(built.noise)} LSB rms at the DAC"
     if spec.station:
-        level = -decibels(built.noise * quantised.dac_lsb, spec.station.peak)
+        level = -decibels(built.noise_level, spec.station.peak)
         noise += f", {abs(level):.1f} dB {'below' if level >= 0 else 'above'} signal.peak"
     rows.append(("Noise", noise))
     if spec.station is None:
-        error = f"within {quantised.open_loop_error:.3g} LSB of floating point, for any input"
+        error = (
+            f"within {upper(quantised.open_loop_error or 0)} LSB of floating point, for any input"
+        )
         rows.append(("Accuracy", error))
     words = (
         f"ADC {datapath.adc_bits} bits (full scale {converters.adc_full_scale:.4g}), "
