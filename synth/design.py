@@ -14,6 +14,7 @@ from relaycancel.synth.errors import InfeasibleError, InputError
 from relaycancel.synth.exact import solve
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.norm import ErrorSystem
+from relaycancel.synth.pulse import path_response
 from relaycancel.synth.stability import Stability, stability
 from relaycancel.synth.station import Converters, Goals, Station
 
@@ -131,8 +132,10 @@ def _adc_noise(station: Station, converters: Converters) -> float:
     scale = converters.adc_full_scale
     if scale is None:
         # The true full scale depends on the filter. This guess only weighs noise against error.
-        echo = aliases_of(station).peak_gain() if station.canceler == "feedback" else 0.0
-        scale = 2 * station.peak * (1 + echo)
+        echo = 0.0
+        if station.canceler == "feedback":
+            echo = np.abs(path_response(station, np.linspace(-np.pi, np.pi, 257))).max()
+        scale = 3 * station.peak * (1 + echo)
     step = scale / 2 ** (converters.adc_bits - 1)
     return (1 + station.iq) * step**2 / 12 / (station.peak / _CREST_FACTOR) ** 2
 

@@ -9,7 +9,8 @@ import numpy as np
 from relaycancel.synth.atoms import to_filter
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.grids import Grid, peaks
-from relaycancel.synth.minimax import Fit, closest, minimax
+from relaycancel.synth.mean_square import MeanSquare
+from relaycancel.synth.minimax import Fit, minimax
 from relaycancel.synth.norm import ErrorSystem
 from relaycancel.synth.pruning import extend
 from relaycancel.synth.search import CAP_MARGIN, Search, regridded
@@ -54,6 +55,9 @@ def solve(system: ErrorSystem, goals: Goals, best: float, noise: float) -> Solut
         lower = best * goals.loss_ratio ** (_FOR_LESS_ERROR - 0.2)
         if minimax(fit.atoms, search.region(grid, lower), fit.emphasis).fits:
             gamma = best * goals.loss_ratio**_FOR_LESS_ERROR
+    if fit.fits:
+        region = search.region(grid, gamma)
+        fit = MeanSquare(system, grid, noise).quietened(fit, region, goals.taps)
     filter, grid = _finish(search, fit, grid, gamma, noise)
     use = {key: _use(filter, grid.theta, cap).max() for key, cap in search.caps(grid.theta).items()}
     if limit is None and max(use.values(), default=0) > 0.9:
@@ -74,8 +78,7 @@ def _finish(
         if not fit.fits:
             gamma, fit = search.level(fit.atoms, grid, gamma)
             region = search.region(grid, gamma)
-        start = to_filter(fit.atoms, fit.coefficients).response(grid.theta)
-        fit = closest(fit, region, *_mean_square(system, grid, noise, start))
+        fit = MeanSquare(system, grid, noise).lowered(fit, region)
         filter = to_filter(fit.atoms, fit.coefficients)
         places, heights = system.peaks(filter)
         missed = [places[heights > gamma]] * int(
@@ -103,19 +106,3 @@ def _over_the_caps(search: Search, filter: Filter, grid: Grid) -> list[Array]:
         return []
     places, heights = peaks(use, grid, use(grid.theta))
     return [places[heights > CAP_MARGIN]] if heights.max() > (1 + CAP_MARGIN) / 2 else []
-
-
-def _mean_square(system: ErrorSystem, grid: Grid, noise: float, q: Array) -> tuple[Array, Array]:
-    """The weights and target of the mean-square error, scaled so that it is 1 for ``q``.
-
-    The input has the weight's spectrum, and the ADC's noise is white.
-    """
-    lifting, slices = system.lifting, system.on(grid)
-    omega = grid.theta[:, None] + 2 * np.pi * lifting.near
-    signal = grid.measure @ (np.abs(lifting.station.weight(1j * omega)) ** 2).sum(1)
-    weights = slices.total_hold * (slices.total_seen + noise * signal)
-    target = slices.total_cross / weights
-    uncancelled = np.abs(slices.target) ** 2 + slices.other_target.sum(1)
-    rest = np.maximum(uncancelled - weights * np.abs(target) ** 2, 0)
-    total = grid.measure @ (rest + weights * np.abs(q - target) ** 2)
-    return grid.measure * weights / total, target

@@ -33,11 +33,9 @@ def slow_atoms(lifting: Lifting) -> list[Atom]:
     # A zero on the axis, such as AC coupling's, cannot be undone. Poles ever nearer to it can.
     slowest = min(-pole.real for system in lifting.systems for pole in system.poles)
     first = max(0, round(lifting.delays.min()))
-    for angle in {abs(z.imag) for z in zeros if abs(z.real) < SLOWEST_POLE}:
+    for turn in {complex(np.exp(1j * z.imag)) for z in zeros if abs(z.real) < SLOWEST_POLE}:
         for decay in min(slowest, _SLOW) / 4.0 ** np.arange(5):
-            (factor,) = _factors(
-                np.exp([complex(-decay, abs((angle + np.pi) % (2 * np.pi) - np.pi))])
-            )
+            (factor,) = _factors(np.exp([-decay]) * complex(turn.real, abs(turn.imag)))
             atoms |= {Atom((factor,), first + step) for step in range(len(factor) - 1)}
     return sorted(atoms)
 
