@@ -46,7 +46,7 @@ COMPILERS = {
     "gcc": ["arm-none-eabi-gcc", "-mcpu=cortex-m55", "-mfloat-abi=hard", "-nostdlib"],
     "zig": [
         *(sys.executable, "-m", "ziglang", "cc"),
-        *("-target", "thumb-freestanding-eabihf", "-mcpu=cortex_m55"),
+        *("-target", "thumb-freestanding-eabihf", "-mcpu=cortex_m55+mve"),
     ],
 }
 VECTORED = [name for name in DATAPATHS if name.startswith(("dense", "real", "loop"))]
@@ -67,7 +67,8 @@ def run_on_m55(folder, compiler="gcc"):
 @pytest.mark.parametrize("name", VECTORED)
 def test_vector_paths_equal_the_model(tmp_path, name, compiler):
     assert run_on_m55(write(tmp_path, DATAPATHS[name]), compiler) == 0
-    assert "vmlal" in tool("arm-none-eabi-objdump", "-d", tmp_path / "m55.elf")
+    listing = tool("arm-none-eabi-objdump", "-d", "-marmv8.1-m.main", tmp_path / "m55.elf")
+    assert "vmlal" in listing
 
 
 @pytest.mark.parametrize("name", CASES)
