@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -13,12 +15,14 @@ from relaycancel.synth.delay import shortest_delay
 from relaycancel.synth.errors import InfeasibleError, InputError
 from relaycancel.synth.exact import solve
 from relaycancel.synth.filters import Filter
+from relaycancel.synth.grids import Grid
 from relaycancel.synth.norm import ErrorSystem
 from relaycancel.synth.pulse import path_response
 from relaycancel.synth.stability import Stability, stability
 from relaycancel.synth.station import Converters, Goals, Station
 
 _THIN_MARGIN = 0.01
+_HUGE_GAIN = 1000
 _CREST_FACTOR = 4  # of a typical input, such as OFDM
 _THREADS = ThreadpoolController()
 
@@ -53,7 +57,7 @@ def design(
     _check(station, goals)
     # The matrices are small, so threads only slow them, and would make results machine-dependent.
     with _THREADS.limit(limits=1):
-        best = 0.0
+        best = None
         if station.delay == "auto":
             station, best = shortest_delay(station, goals)
         if goals.method == "fsfh":
@@ -61,17 +65,21 @@ def design(
 
             filter, estimate = fsfh(station, goals.steps)
             return _given(station, filter, goals, "fsfh", estimate)
-        system = ErrorSystem(station)
-        bound = _bound(system, goals)
-        noise = _adc_noise(station, converters or Converters())
-        filter, best, limit = solve(system, goals, best or bound, noise)
-        norm, loop = system.norm(filter), stability(station, filter)
+        system, noise = ErrorSystem(station), _adc_noise(station, converters or Converters())
+        exact = partial(_exact, system, _bound(system, goals), best, noise)
+        result = exact(goals)
+        if not result.stability.stable and result.stability.loop_gain < 1:
+            return _tamed(result, goals, exact)
+        return result
+
+
+def _exact(
+    system: ErrorSystem, bound: float, best: float | None, noise: float, goals: Goals
+) -> Design:
+    station = system.station
+    filter, best, limit = solve(system, goals, best or bound, noise)
+    norm, loop = system.norm(filter), stability(station, filter)
     notes = margin_notes(station, loop)
-    if not loop.stable and loop.loop_gain < 1:
-        notes.append(
-            "The relay is stable with no canceler, so it is the filter's own gain that upsets the "
-            "loop. A design.max_gain near 1 may keep it stable, at the price of a larger norm."
-        )
     if norm <= bound * goals.loss_ratio**0.96:
         best, limit = min(best, bound), None
     elif limit is None:
@@ -80,8 +88,39 @@ def design(
             "than design.loss leaves for it: no filter of a practical length and gain was found "
             "nearer."
         )
+    if (gain := _peak_gain(filter)) > _HUGE_GAIN:
+        cure = "a longer relay.delay" if station.canceler == "feedback" else "less relay.latency"
+        notes.append(
+            f"The filter's gain peaks at {gain:.3g}, and it amplifies the ADC's noise as much. "
+            f"Set design.max_gain, or try {cure}."
+        )
     ceiling = max(best * goals.loss_ratio, norm * goals.loss_ratio**0.04)
     return Design(station, filter, norm, bound, ceiling, "exact", loop, limit, None, tuple(notes))
+
+
+def _tamed(unstable: Design, goals: Goals, exact: Callable[[Goals], Design]) -> Design:
+    """For a relay that is stable until its canceler's own gain upsets it, try lower gains.
+
+    A stable filter within the loss replaces the design. A worse one is only offered.
+    """
+    gain, least = _peak_gain(unstable.filter), unstable.stability.loop_gain / 2
+    for cap in np.geomspace(gain, min(least, gain / 2), 7)[1:]:
+        other = exact(replace(goals, max_gain=float(f"{cap:.2g}")))
+        if not other.stability.stable:
+            continue
+        if other.limit is None:
+            return other
+        offer = (
+            "The relay is stable with no canceler, and the filter's own gain upsets it. With "
+            f"design.max_gain = {cap:.2g} the loop is stable, and the norm is {other.norm:.4g}."
+        )
+        return replace(unstable, notes=(*unstable.notes, offer))
+    return unstable
+
+
+def _peak_gain(filter: Filter) -> float:
+    grid = Grid.resolving(np.ptp(filter.span), np.log(filter.poles + 0j), filter.is_real)
+    return float(np.abs(filter.response(grid.theta)).max())
 
 
 def assess(station: Station, filter: Filter, goals: Goals | None = None) -> Design:

@@ -1,5 +1,6 @@
 """Unless a test says otherwise, the optima come from a separate implementation of the discs."""
 
+import re
 from dataclasses import replace
 
 import alias_matrix
@@ -263,6 +264,20 @@ def test_a_given_filter_gets_its_true_norm():
 
 def test_the_papers_60_db_relay_is_unstable_under_feedforward():
     assert not design(paper("feedforward", gain=1000)).stability.stable
+
+
+def test_a_loop_that_only_the_filter_upsets_gets_a_cure_that_works():
+    station = random_station(18)
+    result = design(station)
+    cap = float(re.search(r"design.max_gain = ([\d.]+) the loop is stable", result.notes[-1])[1])
+    assert result.stability.loop_gain < 1 and not result.stability.stable
+    assert design(station, Goals(max_gain=cap)).stability.stable
+
+
+def test_a_huge_gain_is_pointed_out():
+    result = design(replace(case("measured_iq"), delay=None))
+    assert peak_gain(result) > 1e4
+    assert any("Set design.max_gain, or try a longer relay.delay" in n for n in result.notes)
 
 
 @pytest.mark.parametrize(
