@@ -138,11 +138,13 @@ def _tune(scheduler: Scheduler, latency: int | None) -> Schedule | None:
     return best
 
 
-def _least_latency(datapath: Datapath, interval: int, clock: float | None) -> int | None:
+def _least_latency(
+    datapath: Datapath, interval: int, clock: float | None, spread: int = 0
+) -> int | None:
     """None if a recursion does not close at this interval."""
     budgets = [budget for tier in _budgets(clock) for budget in tier]
     schedules = (
-        scheduler.schedule(dict.fromkeys(scheduler.pieces, 0), None)
+        scheduler.schedule(dict.fromkeys(scheduler.pieces, spread), None)
         for scheduler in _schedulers(datapath, interval, budgets, False)
     )
     return min((schedule.latency for schedule in schedules if schedule), default=None)
@@ -162,8 +164,12 @@ def _useful_interval(datapath: Datapath, latency: int | None) -> int:
 def _free_interval(datapath: Datapath, sample_rate: float) -> int:
     """With no clock given: share a fair deal if the rate allows it, and let recursions close."""
     products = _products(datapath)
-    interval = max(1, int(min(NOMINAL_CLOCK / sample_rate, products, max(16, products / 8))))
-    while interval < _LONGEST_INTERVAL and not _least_latency(datapath, interval, None):
+    spare = NOMINAL_CLOCK / sample_rate
+    interval = max(1, int(min(spare, products, max(16, products / 8))))
+    while interval < _LONGEST_INTERVAL:
+        spread = interval if interval < min(spare, 64) else 0
+        if _least_latency(datapath, interval, None, spread):
+            break
         interval += 1 + interval // 8
     return interval
 

@@ -148,7 +148,11 @@ class Arithmetic:
 
     def _multiply(self, multiplier: _Multiplier, name: str) -> None:
         clocks, samples, factors = zip(*multiplier.operands, strict=True)
-        if len(clocks) <= _FEW_INPUTS and None not in clocks:
+        shares = self.strobes.interval > 1 and multiplier.registered
+        if len(clocks) == 1 and clocks[0] is not None and shares:
+            # Gated, so that synthesis cannot merge its register with one far from the multiplier.
+            a, b = Mux(self.strobes.local(clocks[0], f"{name}_used"), samples[0], 0), factors[0]
+        elif len(clocks) <= _FEW_INPUTS and None not in clocks:
             selects = [self.strobes.local(t, f"{name}_at{t}") for t in clocks[1:]]
             a, b = (_choose(selects, values) for values in (samples, factors))
         else:

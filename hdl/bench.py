@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import pickle
 import random
 from collections.abc import Coroutine, Iterator
@@ -17,6 +16,7 @@ from cocotb.triggers import ClockCycles, Event, RisingEdge, Timer
 
 from relaycancel.codegen.datapath import Code, code_range
 from relaycancel.codegen.plants import Playback, Trace
+from relaycancel.hdl.axi_models import bus_manager, stalling_streams
 from relaycancel.hdl.errors import CoreError
 from relaycancel.hdl.jobs import HEARTBEAT, ORDERS, RESULTS, Job, Orders, Outcome
 from relaycancel.hdl.ports import (
@@ -231,38 +231,26 @@ class _Run:
         """Short stalls for the most part, and now and then one that fills the core."""
         while True:
             length = self.random.choice((1, 1, 1, 1, 1, 2, 3, 5))
-            length *= 12 if self.random.random() < 0.02 else 1
+            latency = self.delivered[0] - self.taken[0] if self.delivered and self.taken else 0
+            if self.random.random() < 0.5 / (latency + 16):
+                length *= latency + 1
             yield from [self.random.random() < self.job.stalls] * length
 
     async def _stalling_source(self) -> None:
         """cocotbext-axi drives both streams. The sink above still checks and records."""
-        from cocotbext.axi import AxiStreamBus, AxiStreamFrame, AxiStreamSink, AxiStreamSource
-
-        dut, plant = self.dut, self.job.plant
-        logging.getLogger("cocotb").setLevel(logging.WARNING)
-        source, sink = (
-            model(AxiStreamBus.from_prefix(dut, prefix), dut.clk, byte_lanes=1)
-            for model, prefix in ((AxiStreamSource, "s_axis"), (AxiStreamSink, "m_axis"))
-        )
-        source.queue_occupancy_limit_frames = 2
-        for model in source, sink:
-            model.set_pause_generator(self._pauses())
+        plant = self.job.plant
         self._start(self._note_handshakes())
-        try:
+        with stalling_streams(self.dut, self._pauses) as source:
             for index in range(plant.samples):
                 if index == self.job.reload_at:
                     await source.wait()
                 word = pack(await self._next_code(), self.orders.adc_bits)
-                await source.send(AxiStreamFrame([word]))
+                await source.send([word])
                 if not isinstance(plant, Playback):
                     await self._close_loop()
             while len(self.dac) < len(self.adc):
                 await self._next_answer()
-        finally:
-            for model in source, sink:
-                model.clear_pause_generator()
-                model.assert_reset(True)
-        dut.m_axis_tready.value = 1
+        self.dut.m_axis_tready.value = 1
 
     async def _note_handshakes(self) -> None:
         dut = self.dut
@@ -278,11 +266,8 @@ class _Run:
 
     async def _reload(self, image: Any) -> None:
         """The stream waits at ``reload_at`` until the image is in, and flows during the commit."""
-        from cocotbext.axi import AxiLiteBus, AxiLiteMaster
-
-        logging.getLogger("cocotb").setLevel(logging.WARNING)
-        bus = self.bus = AxiLiteMaster(AxiLiteBus.from_prefix(self.dut, BUS_PREFIX), self.dut.clk)
-        try:
+        with bus_manager(self.dut) as bus:
+            self.bus = bus
             await bus.write_dword(Register.CONTROL, Control.START)
             for word in image:
                 await bus.write_dword(Register.DATA, word)
@@ -294,8 +279,4 @@ class _Run:
             await bus.write_dword(Register.CONTROL, Control.COMMIT)
             self.committed = not await bus.read_dword(Register.STATUS) & ~Status.BUSY
             self.may_go.set()
-            await Event().wait()
-        finally:
-            for side in bus.write_if, bus.read_if:
-                for channel in (x for name, x in vars(side).items() if name.endswith("_channel")):
-                    channel.assert_reset(True)
+            await self.ended.wait()

@@ -64,13 +64,14 @@ class Core(wiring.Component):
         arithmetic = Arithmetic(strobes, schedule, coefficients)
         self._take_input(strobes, arithmetic)
 
-        result = Signal(len(Value.cast(self.dac.payload)), name="result")
-        saturated = []
-        for lane, name in enumerate(schedule.graph.outputs):
+        lanes, saturated = [], []
+        for name in schedule.graph.outputs:
             line = arithmetic.lines[name]
-            place = result.word_select(lane, lane_bits(datapath.dac_bits))
-            m.d.comb += place.eq(line.read(0, self.latency - 1))
+            code = line.read(0, self.latency - 1)
+            lanes += [code, code[-1].replicate(lane_bits(len(code)) - len(code))]
             saturated.append(strobes[line.clock] & arithmetic.saturated[name])
+        result = Signal(len(Cat(lanes)), name="result")
+        m.d.comb += result.eq(Cat(lanes))
         self._stick(m, self.dac_saturated, saturated)
 
         self.memory_bits = connect_streams(strobes, self.adc, self.dac, result, self.latency)

@@ -45,21 +45,30 @@ class Estimate:
 
 
 def estimate(
-    sources: Sequence[Path], top: str, family: str, clock: float | None = None, seed: int = 1
+    sources: Sequence[Path],
+    top: str,
+    family: str,
+    clock: float | None = None,
+    seed: int = 1,
+    route: bool = True,
 ) -> Estimate:
-    """Raises InfeasibleError if the core does not fit the family's device."""
+    """Raises InfeasibleError if the core does not fit the family's device.
+
+    ``seed`` varies the placement. Without ``route``, only the resources are counted.
+    """
     if family not in FAMILIES:
         raise InputError(f"{family!r} is none of {', '.join(FAMILIES)}", "--fpga")
     check_module_name(top)
     chosen = FAMILIES[family]
-    for tool in "yosys", *([f"nextpnr_{family}"] if chosen.place_and_route else []):
+    route = route and chosen.place_and_route is not None
+    for tool in "yosys", *[f"nextpnr_{family}"] * route:
         yowasp.require(tool)
     with tempfile.TemporaryDirectory(prefix="relaycancel-") as home:
         folder = Path(home)
         _LOG.info("Synthesising for %s", chosen.device)
         counts = _synthesise(yowasp.stage(sources, folder), top, chosen, folder)
         fmax = None
-        if chosen.place_and_route:
+        if route:
             _LOG.info("Placing and routing")
             fmax = _place_and_route(family, seed, folder)
     return Estimate(family, chosen.device, fmax, clock, **counts)

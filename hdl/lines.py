@@ -19,7 +19,11 @@ class _Section:
     value: Value
     delay: int
     clock: int
+    filled: Value | None = None  # behind a RAM: while this is low, the value counts as zero
     registers: list[Signal] = field(default_factory=list)
+
+    def mask(self, value: Value) -> Value:
+        return value if self.filled is None else Mux(self.filled, value, 0)
 
 
 class Line:
@@ -81,9 +85,11 @@ class Line:
             name = f"{self.name}_z{section.delay + len(registers)}_from{section.clock + 1}"
             register = Signal(self.value.shape(), name=name)
             older = registers[-1] if registers else section.value
-            self.strobes.m.d.sync += register.eq(Mux(self.strobes[section.clock], older, register))
+            shifted = Mux(self.strobes[section.clock], older, register)
+            # As a reset, the mask puts no logic behind the RAM's slow output.
+            self.strobes.m.d.sync += register.eq(shifted if registers else section.mask(shifted))
             registers.append(register)
-        return registers[place - 1] if place else section.value
+        return registers[place - 1] if place else section.mask(section.value)
 
     def _queue(self, delay: int, clock: int) -> _Section | None:
         """A new section behind a RAM, fed from the oldest value that arrives in time."""
@@ -114,7 +120,7 @@ class Line:
             place_next.eq(Mux(taken, place_next + 1, place_next)),
             filled.eq(filled | taken & (place_next == 0)),
         ]
-        self._sections.append(_Section(Mux(filled, port.data, 0), delay, clock))
+        self._sections.append(_Section(port.data, delay, clock, filled))
         return self._sections[-1]
 
 
