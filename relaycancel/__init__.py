@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from relaycancel.building import Build, build
     from relaycancel.canceler import Canceler, design, load_spec
     from relaycancel.estimation import Estimate, estimate
+    from relaycancel.fit_result import FitResult
     from relaycancel.fitting import fit
     from relaycancel.hdl.core import Core
     from relaycancel.reloading import Reload, reload
@@ -33,6 +34,7 @@ __all__ = [
     "Echo",
     "Estimate",
     "Filter",
+    "FitResult",
     "InfeasibleError",
     "InputError",
     "RelayCancelError",
@@ -59,6 +61,7 @@ _HOMES = {
     "building": ("Build", "build"),
     "canceler": ("Canceler", "design", "load_spec"),
     "estimation": ("Estimate", "estimate"),
+    "fit_result": ("FitResult",),
     "fitting": ("fit",),
     "hdl.core": ("Core",),
     "reloading": ("Reload", "reload"),

@@ -13,6 +13,8 @@ import numpy as np
 
 from relaycancel import spec as specs
 from relaycancel import wording
+from relaycancel.codegen.quantise import check_loop
+from relaycancel.fit_reach import reach_warnings
 from relaycancel.hdl.timing import Timing
 from relaycancel.progress import log
 from relaycancel.spec import Spec
@@ -156,6 +158,11 @@ def synthesise(spec: Spec) -> tuple[Canceler, Design | None]:
             found = assess(station, spec.filter, spec.goals)
     if not found.stability.stable:
         raise InfeasibleError(_instability(found))
+    try:
+        check_loop(found)
+    except InfeasibleError as error:
+        warnings.append(f"This design cannot be built: {error}")
+    warnings += [*found.notes, *reach_warnings(spec, found.filter)]
     canceler = Canceler(
         spec=replace(spec, station=found.station),
         filter=found.filter,
@@ -166,7 +173,7 @@ def synthesise(spec: Spec) -> tuple[Canceler, Design | None]:
         stability=found.stability,
         limit=found.limit,
         fsfh_estimate=found.fsfh_estimate,
-        warnings=(*warnings, *found.notes, *fit_warnings(spec, found.stability)),
+        warnings=(*warnings, *fit_warnings(spec, found.stability)),
     )
     return canceler, found
 
@@ -227,9 +234,8 @@ def _instability(found: Design) -> str:
     text += f": {loop.reason}. " if loop.reason else ". "
     if found.station.canceler == "feedback":
         return text.strip()
-    # A relay that is stable alone was upset by the filter's own gain.
-    cure = "set design.max_gain" if loop.loop_gain < 1 and not given else "lower relay.gain"
-    return f'{text}Use a feedback canceler (canceler = "feedback"), or {cure}.'
+    advice = 'Use a feedback canceler (canceler = "feedback"), or lower relay.gain.'
+    return " ".join([text + advice, *found.notes])
 
 
 def _copy(value: Any) -> Any:

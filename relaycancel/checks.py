@@ -18,7 +18,7 @@ from relaycancel.codegen.plants import Plant, Playback, Trace, drive
 from relaycancel.codegen.quantised import Quantised
 from relaycancel.codegen.vectors import vectors
 from relaycancel.comparison import clips, reach
-from relaycancel.design_file import DesignFile, overloads
+from relaycancel.design_file import DesignFile
 from relaycancel.synth import signals
 from relaycancel.synth.signals import MAX_SAMPLES, Signal
 from relaycancel.synth.simulation import simulate
@@ -156,8 +156,8 @@ def stimuli(built: DesignFile, samples: int | None) -> list[Stimulus]:
     if station is None:
         return [OpenLoop(quantised, 4 * samples)]
     # Where the user's full scales can clip, two runs stay within them, and one does not.
-    load = max(overloads(built.canceler.spec, quantised).values(), default=0.9)
-    gentle = replace(station, peak=station.peak * (0.9 / load))
+    load = quantised.proof("headroom").value
+    gentle = replace(station, peak=station.peak * (0.9 / load if load > 1 else 1))
     return [
         ClosedLoop("square wave", built, station, signals.square(gentle, samples)),
         ClosedLoop("shaped noise", built, station, signals.shaped_noise(gentle, samples)),

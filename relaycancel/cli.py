@@ -63,9 +63,12 @@ def _attempt(words: list[str], as_json: bool) -> Outcome:
         return _present(result, as_json)
     except InputError as error:
         return _failure(BAD_INPUT, "input", str(error), key=error.key, file=error.file)
+    except InfeasibleError as error:
+        return _failure(FAILED, "infeasible", str(error))
+    except ToolError as error:
+        return _failure(FAILED, "tool", str(error))
     except RelayCancelError as error:
-        kinds = {InfeasibleError: "infeasible", ToolError: "tool"}
-        return _failure(FAILED, kinds.get(type(error), "check"), str(error))
+        return _failure(FAILED, "check", str(error))
     except KeyboardInterrupt:
         return _failure(INTERRUPTED, "interrupted", "interrupted")
     except Exception as error:

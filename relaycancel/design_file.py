@@ -14,11 +14,9 @@ from relaycancel.canceler import FORMAT, Canceler, fit_warnings
 from relaycancel.codegen.datapath import Node, signed_bits
 from relaycancel.codegen.names import identifier
 from relaycancel.codegen.quantised import Quantised
-from relaycancel.spec import Spec
 from relaycancel.synth import forms
 from relaycancel.synth.design import margin_notes
-from relaycancel.synth.errors import InfeasibleError, InputError
-from relaycancel.synth.levels import peak_levels
+from relaycancel.synth.errors import InputError
 from relaycancel.text import file_error
 
 FILE = "design.json"
@@ -137,11 +135,8 @@ def in_fixed_point(ideal: Canceler, quantised: Quantised) -> Canceler:
             for loop in (ideal.stability, quantised.stability)
         )
         warnings = [warning for warning in warnings if warning not in old] + new
-        warnings += [
-            f"An input within signal.peak can drive the {side.upper()} to {load:.3g} times "
-            f"converters.{side}_full_scale. The norm holds only while nothing clips."
-            for side, load in overloads(spec, quantised).items()
-        ]
+        if (headroom := quantised.proof("headroom")).value > 1:
+            warnings.append(f"{headroom.statement} The norm holds only while nothing clips.")
     return replace(
         ideal,
         filter=quantised.filter,
@@ -149,19 +144,6 @@ def in_fixed_point(ideal: Canceler, quantised: Quantised) -> Canceler:
         stability=quantised.stability,
         warnings=tuple(warnings),
     )
-
-
-def overloads(spec: Spec, quantised: Quantised) -> dict[str, float]:
-    """The worst case over the full scale, for "adc" or "dac" where the user's own is too small."""
-    pinned = {"adc": spec.converters.adc_full_scale, "dac": spec.converters.dac_full_scale}
-    if spec.station is None or not any(pinned.values()):
-        return {}
-    try:
-        levels = peak_levels(spec.station, quantised.ideal)
-    except InfeasibleError:  # it rings for too long to tell, which is why they may be pinned
-        return {}
-    loads = {side: getattr(levels, side) / scale for side, scale in pinned.items() if scale}
-    return {side: load for side, load in loads.items() if load > 1}
 
 
 def coefficient_bits(node: Node) -> int:

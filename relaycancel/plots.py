@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 SUFFIXES = (".svg", ".png", ".pdf", ".html")
 MAX_POINTS = 1200
-_MARGINS = (0.75, 0.5, 0.2, 0.55)  # inches: left, bottom, right, top
+_SIZE = (5.9, 3.3)  # inches
+_MARGINS = (0.85, 0.5, 0.25, 0.55)  # left, bottom, right, top
 
 # A curve means the same in every plot. The colours stay apart for colour-blind readers.
 _STYLES: dict[str, dict[str, Any]] = {
@@ -35,7 +36,6 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _SETTINGS = {
     "axes.edgecolor": "#9ca3af",
-    "axes.formatter.limits": (-3, 5),
     "axes.grid": True,
     "axes.labelcolor": "#374151",
     "axes.spines.right": False,
@@ -78,7 +78,7 @@ class Plot:
 
 def svg(plot: Plot) -> str:
     """An <svg> element to put in a page. Its ids differ from those of other titles."""
-    text = _render([plot], "svg", size=(5.8, 3.3)).decode()
+    text = _render([plot], "svg", _SIZE).decode()
     text = text[text.index("<svg") :]
     prefix = f"p{zlib.crc32(plot.title.encode(errors='replace')):x}"
     text = re.sub(r"<(metadata|style)\b.*?</\1>", "", text, flags=re.S)
@@ -101,7 +101,7 @@ def save(plots: Sequence[Plot], path: str | os.PathLike[str], columns: int = 1) 
         style = "<style>svg{display:block;max-width:56rem;margin:1rem auto}</style>"
         write_file(path, "\n".join([head, style, *map(svg, plots)]))
     else:
-        size = (8.0, 3.0) if columns == 1 else (5.4, 3.1)
+        size = (8.0, 3.0) if columns == 1 else _SIZE
         write_file(path, _render(plots, kind, size, columns))
 
 
@@ -141,6 +141,9 @@ def _draw(axes: Axes, plot: Plot) -> None:
         axes.plot(x, y, label=curve.label, **_STYLES[curve.style])
     if plot.y_range:
         axes.set_ylim(plot.y_range)
+    # Each tick has its value in full: a shared power of ten would sit under the legend.
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(lambda value, _: f"{value + 0.0:.7g}".replace("-", "−"))
     axes.set(xlabel=plot.x_label, ylabel=plot.y_label)
     axes.set_title(plot.title, loc="left", fontsize=10.5, fontweight="bold", y=1, pad=22)
     axes.legend(

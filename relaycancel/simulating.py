@@ -170,5 +170,7 @@ def _describe(run: Waveforms) -> str:
         return "the loop diverges"
     level = wording.decibels(run.rms_error, run.rms_input)
     text = f"error {run.rms_error:.4g} rms ({level:.1f} dB), {run.peak_error:.4g} at most"
-    text += f", MER {run.mer:.1f} dB" if run.mer is not None else ""
+    if run.mer is not None:
+        # Beyond this, the figure would be that of the simulation's own arithmetic.
+        text += f", MER {run.mer:.1f} dB" if run.mer < 150 else ", MER above 150 dB"
     return text + f", {wording.count(run.clipped, 'sample')} clipped" * bool(run.clipped)

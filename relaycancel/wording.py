@@ -115,6 +115,8 @@ def build_rows(built: DesignFile) -> list[Row]:
             f"within {upper(quantised.open_loop_error or 0)} LSB of floating point, for any input"
         )
         rows.append(("Accuracy", error))
+        if (ratio := quantised.dac_lsb / quantised.adc_lsb) != 1:
+            rows.append(("Scaling", f"one code of the output is {ratio:.6g} of the input"))
     words = (
         f"ADC {datapath.adc_bits} bits (full scale {converters.adc_full_scale:.4g}), "
         f"DAC {datapath.dac_bits} bits (full scale {converters.dac_full_scale:.4g})\n"

@@ -111,7 +111,7 @@ def test_a_discrete_system_keeps_its_delay(form):
     "given", [signal.lti([1], [1, 1]), signal.dlti([1, 0, 0], [1, 0.5]), signal.dlti([1, 0], [], 1)]
 )
 def test_a_filter_must_be_discrete_and_causal(given):
-    with pytest.raises(InputError, match="^filter: must be"):
+    with pytest.raises(InputError, match="filter: must be"):
         relaycancel.design({"sample_rate": 1, "filter": given})
 
 

@@ -82,7 +82,8 @@ PROBE = """<script>addEventListener("load", () => {
     verdictOnFirstScreen: box(document.querySelector("#verdict")).bottom < innerHeight,
     overflow: document.documentElement.scrollWidth > innerWidth,
     plots: all("figure svg").filter(svg => box(svg).width > 300 && box(svg).height > 150).length,
-    cutOff: all("svg text").filter(t => !inside(box(t), box(t.closest("svg")))).map(t => t.textContent),
+    cutOff: all("svg text").filter(text => !inside(box(text), box(text.closest("svg"))))
+        .map(text => text.textContent),
     fetched: performance.getEntriesByType("resource").length,
   });
 });</script>"""

@@ -138,7 +138,7 @@ def test_a_full_scale_that_clips_warns_and_is_still_checked(example, tmp_path):
     result = relaycancel.run(example("paper_feedback"), tmp_path, settings, only="c", samples=256)
     details = {check.name: check.detail for check in result.checks}
     assert result.ok
-    assert any("converters.adc_full_scale" in warning for warning in result.warnings)
+    assert any("while nothing clips" in warning for warning in result.warnings)
     assert "clips" in details["extremes"]
     assert "clips" not in details["square wave"] + details["shaped noise"]
 

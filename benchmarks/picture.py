@@ -1,0 +1,28 @@
+"""Draws the README's picture: the paper's two cancelers on its square wave."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import relaycancel
+from relaycancel import figures, plots
+from relaycancel.comparison import Comparison
+from relaycancel.synth.signals import square
+
+ROOT = Path(__file__).parents[1]
+TITLES = {"paper_feedforward": "Feedforward, 8 dB relay", "paper_feedback": "Feedback, 60 dB relay"}
+SAMPLES = 64
+
+
+def main() -> None:
+    shown = []
+    for name, title in TITLES.items():
+        result = relaycancel.simulate(ROOT / f"relaycancel/examples/{name}.toml", samples=SAMPLES)
+        station = result.canceler.spec.station
+        comparison = Comparison(station, square(station, SAMPLES), result.runs)
+        for plot in figures.in_time(comparison, settling=0, length=24):
+            shown.append(replace(plot, title=f"{title}: {plot.title.lower()}"))
+    plots.save(shown, ROOT / "docs/paper.svg", columns=2)
+
+
+if __name__ == "__main__":
+    main()
