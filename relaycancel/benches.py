@@ -19,6 +19,7 @@ from relaycancel.progress import log
 from relaycancel.synth.errors import ToolError
 
 STALLS = 0.3
+_MOST_CLOCKS = 4e9  # hours of simulation
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ def check_c(folder: Path, built: DesignFile, stimuli: Sequence[Stimulus]) -> lis
 
 def check_hdl(rtl: Rtl, built: DesignFile, stimuli: Sequence[Stimulus]) -> list[Check]:
     datapath, latency = built.quantised.datapath, built.core["latency"]
+    if (clocks := latency * sum(x.plant().samples for x in stimuli)) > _MOST_CLOCKS:
+        reason = f"the runs would take {clocks:.2g} clocks: lower --samples, or fpga.clock"
+        return [Check("hdl", "compile and run", "not run", reason)]
     try:
         with Simulator(rtl.sources, rtl.top, datapath, rtl.simulator, rtl.waveform, latency) as sim:
             return list(_simulated(sim, rtl, built, stimuli))

@@ -26,7 +26,7 @@ from relaycancel.synth.station import Station
 from relaycancel.synth.systems import Array
 
 NAMES = {"c": "the C", "hdl": "the Verilog"}
-FEWEST_SAMPLES = 2048
+_CLOCKS_A_RUN = 4_000_000
 # The floating-point reference has rounding errors of its own, in LSB.
 _SLACK = 1e-3
 
@@ -152,7 +152,9 @@ def stimuli(built: DesignFile, samples: int | None) -> list[Stimulus]:
             np.abs(f.poles).max(initial=0) for f in (quantised.model, quantised.filter) if f
         )
         ringing = min(math.ceil(4 / (1 - slowest)), 1 << 15)
-        samples = min(max(FEWEST_SAMPLES, 3 * memory + ringing), MAX_SAMPLES)
+        # A core that waits thousands of clocks for each sample is slow to simulate.
+        usual = min(max(_CLOCKS_A_RUN // max(built.core["latency"], 1), 256), 2048)
+        samples = min(max(usual, 3 * memory + ringing), MAX_SAMPLES)
     if station is None:
         return [OpenLoop(quantised, 4 * samples)]
     # Where the user's full scales can clip, two runs stay within them, and one does not.

@@ -15,7 +15,7 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import relaycancel
 from relaycancel import arguments, fit_command
@@ -24,13 +24,14 @@ from relaycancel.synth.errors import InfeasibleError, InputError, RelayCancelErr
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
-
-class Outcome(NamedTuple):
-    """``text`` goes to standard output, or with --json ``data`` does."""
-
-    status: int
-    data: dict[str, Any]
-    text: str = ""
+_FAILURES = (
+    (InputError, BAD_INPUT, "input"),
+    (InfeasibleError, FAILED, "infeasible"),
+    (ToolError, FAILED, "tool"),
+    (RelayCancelError, FAILED, "check"),
+    (KeyboardInterrupt, INTERRUPTED, "interrupted"),
+    (Exception, FAILED, "internal"),
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,39 +42,40 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     as_json = "--json" in words
-    outcome = _attempt(words, as_json)
     try:
-        if text := json.dumps(outcome.data, allow_nan=False) if as_json else outcome.text:
-            print(text, flush=True)
+        status, text = _attempt(words, as_json)
+    except (Exception, KeyboardInterrupt) as error:
+        status, data = _failure(error)
+        print(f"relaycancel: error: {data['error']}", file=sys.stderr)
+        text = json.dumps(data) if as_json else ""
+    try:
+        print(text, end="\n" if text else "", flush=True)
     except BrokenPipeError:
         # The reader has seen enough. Python would complain again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return outcome.status
+    return status
 
 
-def _attempt(words: list[str], as_json: bool) -> Outcome:
-    try:
-        args = arguments.parser().parse_args(words)
-        with ExitStack() as stack:
-            stack.enter_context(_stdout_reserved())
-            stack.enter_context(_kill_as_interrupt())
-            if "quiet" not in args:
-                stack.enter_context(showing_progress(sys.stderr))
-            result = _call(args)
-        return _present(result, as_json)
-    except InputError as error:
-        return _failure(BAD_INPUT, "input", str(error), key=error.key, file=error.file)
-    except InfeasibleError as error:
-        return _failure(FAILED, "infeasible", str(error))
-    except ToolError as error:
-        return _failure(FAILED, "tool", str(error))
-    except RelayCancelError as error:
-        return _failure(FAILED, "check", str(error))
-    except KeyboardInterrupt:
-        return _failure(INTERRUPTED, "interrupted", "interrupted")
-    except Exception as error:
-        traceback.print_exc()
-        return _failure(FAILED, "internal", f"this is a bug in relaycancel: {error!r}")
+def _attempt(words: list[str], as_json: bool) -> tuple[int, str]:
+    """The exit status, and all that goes to standard output."""
+    args = arguments.parser().parse_args(words)
+    with ExitStack() as stack:
+        stack.enter_context(_stdout_reserved())
+        stack.enter_context(_kill_as_interrupt())
+        if "quiet" not in args:
+            stack.enter_context(showing_progress(sys.stderr))
+        result = _call(args)
+    if isinstance(result, Path):
+        return DONE, json.dumps({"ok": True, "file": str(result)}) if as_json else f"Wrote {result}"
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    ok = getattr(result, "ok", True)
+    if as_json and not ok:
+        print(result.summary(), file=sys.stderr)
+    text = (
+        json.dumps({"ok": ok, **result.to_json()}, allow_nan=False) if as_json else result.summary()
+    )
+    return DONE if ok else FAILED, text
 
 
 def _call(args: argparse.Namespace) -> Any:
@@ -84,23 +86,15 @@ def _call(args: argparse.Namespace) -> Any:
     return getattr(relaycancel, args.command)(**options)
 
 
-def _present(result: Any, as_json: bool) -> Outcome:
-    if isinstance(result, Path):
-        return Outcome(DONE, {"ok": True, "file": str(result)}, f"Wrote {result}")
-    for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    ok = getattr(result, "ok", True)
-    if not as_json:
-        return Outcome(DONE if ok else FAILED, {}, result.summary())
-    if not ok:
-        print(result.summary(), file=sys.stderr)
-    return Outcome(DONE if ok else FAILED, {"ok": ok, **result.to_json()})
-
-
-def _failure(status: int, kind: str, message: str, key: str = "", file: str = "") -> Outcome:
-    print(f"relaycancel: error: {message}", file=sys.stderr)
-    data = {"ok": False, "error": message, "kind": kind, "key": key or None, "file": file or None}
-    return Outcome(status, data)
+def _failure(error: BaseException) -> tuple[int, dict[str, Any]]:
+    status, kind = next((s, k) for cause, s, k in _FAILURES if isinstance(error, cause))
+    message = "interrupted" if kind == "interrupted" else str(error)
+    if kind == "internal":
+        traceback.print_exception(error)
+        message = f"this is a bug in relaycancel: {error!r}"
+    place = (error.file, error.key) if isinstance(error, InputError) else ("", "")
+    file, key = (part or None for part in place)
+    return status, {"ok": False, "error": message, "kind": kind, "file": file, "key": key}
 
 
 @contextmanager
