@@ -181,7 +181,8 @@ def _groups(coefficients: tuple[complex, ...], snap: bool = False) -> list[Roots
 
     With ``snap``, a root that is ±1 but for the rounding of the coefficients is exactly that.
     """
-    values, groups = np.array(coefficients), []
+    groups: list[Roots] = []
+    values = np.array(coefficients)
     sizes = np.abs(values)
     for sign in (1.0, -1.0) if snap else ():
         while len(values) > 1:

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from relaycancel.codegen.quantised import lsbs
-from relaycancel.codegen.response import Response
+from relaycancel.codegen.response import UNIT, Response
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.levels import peak_levels, worst_gain
 from relaycancel.synth.pulse import path_filter
@@ -43,11 +43,21 @@ class FeedbackLoop(NamedTuple):
         """What the coefficients put between the two loops, before `magnification`."""
         return (self.q - self.ideal - self.q * self.mismatch * self.ideal).gain * self.input_peak
 
+    def fullness(self, converters: Converters) -> tuple[float, float]:
+        """As the function of this name, from products of gains, which is looser."""
+        adc, dac = (UNIT + self.path * self.ideal).gain, self.ideal.gain
+        scale = 2 * self.input_peak
+        return scale * adc / 2**converters.adc_bits, scale * dac / 2**converters.dac_bits
+
+    def clipped_floor(self, rounding: float) -> float:
+        """What the output settles within, with no input, whether or not the clamps act."""
+        # The two clamps differ by under one code, which also covers the ADC's rounding.
+        return (self.q.gain + rounding) / (1 - self.clipped_gain)
+
     def linear_share(self, rounding: float, converters: Converters) -> float:
         """The share of the input's peak below which the clamps are proven to let go."""
         adc, dac = (2.0 ** (bits - 1) - 1 for bits in (converters.adc_bits, converters.dac_bits))
-        # The two clamps differ by under one code, which also covers the ADC's rounding.
-        floor = (self.q.gain + rounding) / (1 - self.clipped_gain)
+        floor = self.clipped_floor(rounding)
         slope = self.q.gain * self.input_peak / (1 - self.clipped_gain) + 1e-300
         echo = self.path.gain + self.mismatch.gain
         at_adc = (adc - 1 - echo * floor) / (self.input_peak + echo * slope)

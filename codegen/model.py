@@ -65,7 +65,7 @@ class Model:
                 out[start : start + _BLOCK] = self._run_vectorised(block)
             else:
                 rows = block.tolist() if self.datapath.iq else block.ravel().tolist()
-                out[start : start + _BLOCK].flat = self._program(rows, self._state)
+                out[start : start + _BLOCK].flat[:] = self._program(rows, self._state)
         return out
 
     def _run_vectorised(self, codes: Array) -> Array:

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyadd, polymul, polysub
+from numpy.polynomial.polynomial import polymul, polysub
 
 from relaycancel.codegen.datapath import Node
 from relaycancel.codegen.response import UNIT, ZERO, Response
@@ -124,7 +124,7 @@ def _polynomials(terms: Sequence[Term]) -> dict[str, Array]:
     taps = {source: np.zeros(length, dtype=complex) for source, length in lengths.items()}
     for term in terms:
         taps[term.source][term.delay] += term.gain
-    return {source: polyadd(b if b.imag.any() else b.real, 0) for source, b in taps.items()}
+    return {source: b if b.imag.any() else b.real for source, b in taps.items()}
 
 
 def _branches(route: list[tuple[Array, Array]], scale: float) -> tuple[Branch, ...]:
@@ -141,6 +141,8 @@ def _branches(route: list[tuple[Array, Array]], scale: float) -> tuple[Branch, .
             sections.append((b[start:], a))
     (b, a), *later = sections or [(np.ones(1), np.ones(1))]
     if len(a) == 1 and not later:
-        return Filter.from_taps({delay + k: gain * b[k] for k in np.flatnonzero(b)}).branches
+        return Filter.from_taps(
+            {delay + k: gain * b[k] for k in np.flatnonzero(b).tolist()}
+        ).branches
     chain = [(gain * b, a), *later]
     return (Branch(delay, tuple(Section(tuple(b), tuple(a)) for b, a in chain)),)

@@ -29,7 +29,7 @@ from relaycancel.codegen.network import Network, Stage, Term
 from relaycancel.codegen.options import Options
 from relaycancel.codegen.response import NoDecayError
 from relaycancel.codegen.scaling import Budget, Gains, in_codes, scale
-from relaycancel.codegen.words import Analysis, sized
+from relaycancel.codegen.words import Analysis, sized, tie_offsets
 from relaycancel.synth.filters import Filter
 
 _BIAS = 2.5e-4  # LSB of the DAC, from all the nodes together
@@ -131,7 +131,7 @@ class Plan:
         """The choice at the finest rung that is no dearer, with proven words. None if too wide."""
         demand, options = self.demand, self.demand.options
         rungs = range(choice.rung, _FINEST + 1)
-        ladder = []
+        ladder: list[tuple[float, int, list[Node]]] = []
         for rung in rungs if options.coefficient_bits else rungs[: _FREE_RUNGS + 1]:
             nodes = self._rounded(choice.stages, rung)
             # A long register costs flip-flops for every bit.
@@ -143,13 +143,26 @@ class Plan:
                 break
         for _, rung, nodes in sorted(ladder, key=lambda row: row[:2]):
             if -rung == choice.rung or self._load(choice.stages, -rung) <= choice.load:
-                nodes = _connected(nodes, demand.ends.source)
+                nodes = self._with_cheap_ties(_connected(nodes, demand.ends.source))
                 ranges = Analysis(nodes, {demand.ends.source: demand.source_bits}, demand.iq).ranges
                 nodes = sized(nodes, ranges, demand.iq)
                 widest = max((node.width for node in nodes[:-1]), default=0)
                 if widest <= (options.signal_bits or MAX_WIDTH) and all(map(_fits, nodes)):
                     return nodes
         return None
+
+    def _with_cheap_ties(self, nodes: list[Node]) -> list[Node]:
+        """Ties go up, which saves a processor two instructions, where no DAC would show it."""
+        if self.demand.options.reloadable:
+            return nodes
+        offsets = tie_offsets(nodes)
+        return [
+            replace(node, rounding="half_up")
+            if node.shift
+            and offsets[node.name] * self.scaling.offsets[node.name] < _BIAS / len(nodes)
+            else node
+            for node in nodes
+        ]
 
     def _effect(self, stage: Stage, term: Term) -> float:
         """A bound on what dropping the term does to the response. A recursion's must stay."""
@@ -205,19 +218,10 @@ class Plan:
                 places[source] = min(finest, math.ceil(math.log2(effect)))
             bits = demand.options.coefficient_bits or MAX_WIDTH
             taps, shift = taps_of(stage.terms, places, loop, bits)
-            # Ties upward save a processor two instructions, and leave half a place of bias.
-            bias = self.scaling.offsets[stage.name] * 2.0 ** -(shift + 1)
-            cheap = bias * len(stages) < _BIAS and not demand.options.reloadable
+            shaping = self.shaping.get(stage.name, ()) if shift else ()
             last = stage.name == demand.ends.output
-            node = Node(stage.name, taps, 1, shift, demand.output_bits, saturate=last)
-            nodes.append(
-                replace(
-                    node,
-                    rounding="half_up" if cheap and shift else "half_even",
-                    shaping=self.shaping.get(stage.name, ()) if shift else (),
-                    role=stage.role,
-                )
-            )
+            width, role = demand.output_bits, stage.role
+            nodes.append(Node(stage.name, taps, 1, shift, width, "half_even", last, shaping, role))
         return nodes
 
     def _load(self, stages: Sequence[Stage], rung: int) -> float:

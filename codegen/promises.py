@@ -16,7 +16,7 @@ from relaycancel.codegen.layout import ECHO
 from relaycancel.codegen.options import Options
 from relaycancel.codegen.quantised import Noise, Proof, Quantised, lsbs
 from relaycancel.codegen.response import NoDecayError, Response
-from relaycancel.codegen.words import accumulator_bits
+from relaycancel.codegen.words import accumulator_bits, tie_offsets
 from relaycancel.synth.design import Design
 from relaycancel.synth.errors import InfeasibleError
 from relaycancel.synth.filters import Filter
@@ -26,6 +26,7 @@ from relaycancel.synth.station import Converters, Goals
 
 PLAIN_ERROR = 2.0  # LSB, for a filter with no station
 MAX_BIAS = 1e-3  # LSB
+USE_FEEDBACK = 'Use canceler = "feedback".'
 
 _PROMISES = {
     "overflow": "1 (nothing wraps)",
@@ -101,7 +102,7 @@ class _Prover:
         self.parts = filter, model, places = layout.parts(datapath)
         self.response = filter.paths[ADC]
         self.filter = filter.network.filter(ADC, 1 / brief.to_codes)
-        self.model = model and model.network.filter(DAC, brief.to_codes / 2**places)
+        self.model = model.network.filter(DAC, brief.to_codes / 2**places) if model else None
         # From each rounding to the DAC, with the loop open.
         self.roundings = dict(filter.roundings)
         self.loop = None
@@ -229,17 +230,23 @@ class _Prover:
             )
             if brief.design:
                 station = brief.design.station
-                closed_loop = loops.feedforward_error(station, brief.ideal, brief.converters, error)
+                try:
+                    closed_loop = loops.feedforward_error(
+                        station, brief.ideal, brief.converters, error
+                    )
+                except InfeasibleError:
+                    finding = "the loop rings for too long to bound its errors"
+                    raise BrokenPromiseError("error", finding, USE_FEEDBACK) from None
         if brief.max_error and error > brief.max_error:
             finding = f"the least error found is {_up(error)} LSB, over {brief.max_error:g}"
             raise BrokenPromiseError("error", finding)
         return Proof("error", statement, error, brief.max_error, "LSB"), open_loop, closed_loop
 
     def _bias(self) -> Proof:
-        bias = 0.0
+        bias, offsets = 0.0, tie_offsets(self.datapath.nodes)
         for node in self.datapath.nodes:
             if node.shift and node.rounding == "half_up":
-                offset = self.roundings[node.name].dc * 2.0 ** -(node.shift + 1)
+                offset = self.roundings[node.name].dc * offsets[node.name]
                 bias += (abs(offset.real) + abs(offset.imag)) * self._magnification
         if bias > MAX_BIAS:
             raise BrokenPromiseError("bias", f"ties leave a mean of {bias:.2g} LSB")
@@ -262,6 +269,8 @@ class _Prover:
     def _silence(self) -> Proof:
         if self.loop:
             idle = (self.loop.q.gain / 2 + self.rounding) * self._magnification
+            if not self.loop.linear_share(self.rounding, self.brief.converters):
+                idle = self.loop.clipped_floor(self.rounding)
             limit = 2.0 ** (self.datapath.dac_bits - 1) - 1
             if idle > limit:
                 finding = f"rounding alone may fill the DAC's range {idle / limit:.3g} times over"
@@ -304,7 +313,7 @@ class _Prover:
         if self.parts.filter.needed_bits(DAC) > self.datapath.dac_bits:
             figure = recovery.with_both_clipping(design.station, self.filter)
         if figure >= 1:
-            cure = 'Use canceler = "feedback".'
+            cure = USE_FEEDBACK
             if at_adc < 1:
                 most = max(map(abs, self.parts.filter.ranges[DAC])) * lsbs(self.brief.converters)[1]
                 cure = f"Raise converters.dac_full_scale to {_up(1.02 * most)}, or leave it unset."
@@ -318,7 +327,11 @@ class _Prover:
 
     def _headroom(self, design: Design) -> Proof:
         """No promise, since a user may pin a full scale that clips. Then it has no limit."""
-        adc, dac = loops.fullness(design.station, self.brief.ideal, self.brief.converters)
+        try:
+            adc, dac = loops.fullness(design.station, self.brief.ideal, self.brief.converters)
+        except InfeasibleError:  # a feedback loop that rings too long for a grid
+            assert self.loop
+            adc, dac = self.loop.fullness(self.brief.converters)
         fits = max(adc, dac) <= 1
         statement = (
             f"The worst input within the peak takes {adc:.0%} of the ADC's range and {dac:.0%} of "

@@ -8,13 +8,14 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from relaycancel.codegen import layout, recovery
+from relaycancel.codegen.allowance import peak_gain
 from relaycancel.codegen.datapath import MAX_ACCUMULATOR, MAX_WIDTH, Datapath, Node
 from relaycancel.codegen.demands import Demands
 from relaycancel.codegen.factors import conditioned
 from relaycancel.codegen.network import Network
 from relaycancel.codegen.options import Options
 from relaycancel.codegen.plan import Demand, longest_coefficient
-from relaycancel.codegen.promises import Brief, BrokenPromiseError, prove
+from relaycancel.codegen.promises import USE_FEEDBACK, Brief, BrokenPromiseError, prove
 from relaycancel.codegen.quantised import Quantised
 from relaycancel.codegen.response import Response
 from relaycancel.codegen.search import cheapest
@@ -25,7 +26,7 @@ from relaycancel.synth.levels import full_scales
 from relaycancel.synth.station import MAX_DELAY, Converters, Goals
 
 DRIFT_HEADROOM = 1.5  # on a reloadable canceler's derived full scales
-_LARGEST_GAIN = 1e30
+_HIGH_GAIN, _LARGEST_GAIN = 1e3, 1e30
 
 
 def quantise(
@@ -91,15 +92,14 @@ def check_loop(design: Design) -> None:
     """Refuse a loop that no word lengths can save."""
     if design.station.canceler == "feedback":
         return
-    cure = 'Use canceler = "feedback".'
     if not design.stability.stable:
-        raise BrokenPromiseError("stability", design.stability.reason, cure)
+        raise BrokenPromiseError("stability", design.stability.reason, USE_FEEDBACK)
     if design.stability.loop_gain >= 1 and not recovery.relay_is_stable(design.station):
         finding = (
             f"the relay, whose loop gain peaks at {design.stability.loop_gain:.3g}, is stable only "
             "while the canceler holds it, so it runs away once an overload saturates the DAC"
         )
-        raise BrokenPromiseError("recovery", finding, cure)
+        raise BrokenPromiseError("recovery", finding, USE_FEEDBACK)
 
 
 def _station_scales(
@@ -130,7 +130,8 @@ def _advised(brief: Brief, iq: bool) -> Quantised:
 
 def _proven(brief: Brief, iq: bool) -> Quantised:
     """The search works from estimates, so where a proof fails it tries again, more strictly."""
-    demands, tried = Demands(brief), []
+    demands = Demands(brief)
+    tried: list[Datapath] = []
     while True:
         datapath = _datapath(demands, iq)
         try:
@@ -184,6 +185,8 @@ def _cure(brief: Brief, iq: bool, name: str) -> str:
     if name == "error":
         return f"Raise design.max_error or converters.dac_full_scale, or {bits}."
     if brief.design and name in ("norm", "gain", "stability", "recovery"):
+        if (gain := peak_gain(brief.ideal)) > _HIGH_GAIN:
+            return f"The filter's gain peaks at {gain:.3g}: cap it with design.max_gain."
         return "Raise design.loss, or lower relay.gain."
     return f"Raise converters.dac_full_scale, {bits}, or move the poles away from the unit circle."
 

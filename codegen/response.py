@@ -93,9 +93,14 @@ class Response:
 
     def trimmed(self, share: float = _NEGLIGIBLE) -> Response:
         """With the last values, worth that share of the whole, moved into the slack."""
-        tails = np.cumsum(np.abs(self.values[::-1]))
+        sizes = np.abs(self.values)
+        # A long response is cut between blocks, since a running sum is slow.
+        starts = np.arange(0, len(sizes), 1 + len(sizes) // 4096)
+        tails = np.cumsum(np.add.reduceat(sizes, starts)[::-1])
         cut = min(int(np.searchsorted(tails, share * tails[-1], "right")), len(tails) - 1)
-        return Response(self.values[:-cut], self.slack + float(tails[cut - 1])) if cut else self
+        if not cut:
+            return self
+        return Response(self.values[: starts[-cut]], self.slack + float(tails[cut - 1]))
 
     def spectrum(self, size: int) -> Array:
         """The frequency response at the frequencies of an FFT of that size."""

@@ -16,17 +16,19 @@ from relaycancel.codegen.plan import Choice, Demand, Plan
 from relaycancel.codegen.response import NoDecayError
 from relaycancel.codegen.scaling import Gains
 
-_PLENTY_OF_TAPS = 512  # that may stand in for poles, beside 32 for each coefficient
+_PLENTY_OF_TAPS = 1024  # that may stand in for poles, beside 64 for each coefficient
 
 
 def cheapest(demand: Demand) -> list[Node] | None:
     """The cheapest nodes that meet the demand, or else the closest. None if no words hold any."""
+    plenty = _PLENTY_OF_TAPS + 64 * sum(np.count_nonzero(s.b) for s in demand.ideal.sections)
     choices: list[Choice] = []
     for group in _candidates(demand):
-        for plan in sorted(group, key=lambda plan: plan.floor):
+        for plan in sorted((p for p in group if p.needed <= plenty), key=lambda plan: plan.floor):
             met = [choice.cost for choice in choices if choice.load <= 1]
             if plan.floor < min(met, default=math.inf):
-                choices += plan.choices(hopeless=not met)
+                found = plan.choices(hopeless=not met)
+                choices += [c for c in found if sum(len(s.terms) for s in c.stages) <= plenty]
         if any(choice.load <= 1 for choice in choices):
             break
     for choice in sorted(choices, key=lambda c: (max(round(c.load, 2), c.load > 1, 1), c.cost)):
@@ -51,8 +53,7 @@ def _candidates(demand: Demand) -> Iterator[list[Plan]]:
         return found
 
     network = structures.as_taps(demand.ideal, demand.ends)
-    plenty = _PLENTY_OF_TAPS + 32 * sum(np.count_nonzero(s.b) for s in demand.ideal.sections)
-    taps = [plan for plan in plans([network] if network else []) if plan.needed <= plenty]
+    taps = plans([network] if network else [])
     poles = structures.recursive(demand.ideal, demand.ends)
     if demand.options.reloadable:
         poles = structures.reloadable(demand.ideal, demand.ends, whole=demand.spare > 0)

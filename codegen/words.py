@@ -64,6 +64,24 @@ def noise_shape(shaping: Sequence[int]) -> Response:
     return Response(np.array([1.0, *(-weight for weight in shaping)]))
 
 
+def tie_offsets(nodes: Sequence[Node]) -> dict[str, float]:
+    """The mean error, in its own codes, that each node would have if it rounded ties up.
+
+    That is half the step between the values of its sum, taking their remainders as equally likely.
+    """
+    zeros: dict[str, int] = {}  # the trailing zeros that a signal always has
+    offsets = {}
+    for node in nodes:
+        common = 0
+        for tap in node.taps:
+            if node.shift or tap.source != node.name:
+                common |= (tap.real | tap.imag) << tap.shift + zeros.get(tap.source, 0)
+        step = (common & -common).bit_length() - 1 if common else node.shift
+        zeros[node.name] = max(0, step - node.shift)
+        offsets[node.name] = 2.0 ** (step - node.shift - 1) if step < node.shift else 0.0
+    return offsets
+
+
 def sized(
     nodes: Sequence[Node], ranges: Mapping[str, Range], iq: bool, least: int = 1
 ) -> list[Node]:

@@ -5,17 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from datapaths import node, sized
 from fixed_point import as_values, designed, goals_of, lane_distance, linear_responses, quantised
 from scipy import signal
 from stations import CASES, case
 
-from relaycancel.codegen.datapath import DAC, signed_bits
+from relaycancel.codegen.datapath import ADC, DAC, signed_bits
 from relaycancel.codegen.model import Model
 from relaycancel.codegen.options import Options
 from relaycancel.codegen.promises import Brief, prove
 from relaycancel.codegen.quantise import quantise, quantise_filter
 from relaycancel.codegen.quantised import Quantised
 from relaycancel.codegen.vectors import vectors
+from relaycancel.codegen.words import tie_offsets
 from relaycancel.synth.design import assess, design
 from relaycancel.synth.errors import InfeasibleError, InputError
 from relaycancel.synth.filters import Filter
@@ -143,6 +145,27 @@ def test_an_unstable_feedforward_loop_is_refused():
 def test_max_error_is_met_in_a_station(name):
     assert quantised(name, max_error=1.0).proof("error").value <= 1
     assert quantised(name).proof("error").value > 1
+
+
+def test_a_path_too_slow_for_derived_scales_builds_with_pinned_ones(monkeypatch):
+    found, scales = designed("paper_feedback"), quantised("paper_feedback").converters
+    exact = quantised("paper_feedback").proof("headroom").value
+
+    def rings_too_long(*_):
+        raise InfeasibleError("rings")
+
+    monkeypatch.setattr("relaycancel.codegen.loops.peak_levels", rings_too_long)
+    assert exact <= quantise(found, scales).proof("headroom").value <= 1.1 * exact
+
+
+def test_ties_are_counted_on_the_values_that_a_sum_can_take():
+    """Half of the sums of the second node are ties, though it drops eight bits."""
+    datapath = sized(
+        [node("s", [(ADC, 0, 128)]), node(DAC, [("s", 0, 1)], 8, 16, rounding="half_up")]
+    )
+    codes = np.arange(1000)
+    assert np.mean(Model(datapath).run(codes).ravel() - codes / 2) == 0.25
+    assert tie_offsets(datapath.nodes) == {"s": 0, DAC: 0.25}
 
 
 def changed(datapath, name, **keys):
