@@ -92,7 +92,8 @@ def compress(
     """A square M and a t with |M x − t|² = Σ weights · |A x − target|², less a constant."""
     if _prefer_matrix(atoms, grid, weights):
         matrix = np.column_stack([columns(atoms, grid.theta), target])
-        root = np.linalg.qr(_stack(matrix * np.sqrt(weights)[:, None], grid.half), mode="r")
+        rows = _stack(matrix * np.sqrt(weights)[:, None], grid.half)
+        root = np.asarray(np.linalg.qr(rows, mode="r"))
         return root[:-1, :-1], root[:-1, -1]
     basis = _Transform(atoms, grid)
     gram, right = basis.gram(weights), basis.correlate(weights * target)
@@ -119,14 +120,14 @@ def _groups(atoms: Sequence[Atom]) -> dict[Denominator, Array]:
 
 
 def _prefer_matrix(atoms: Sequence[Atom], grid: Grid, weights: Array) -> bool:
-    count, groups = len(atoms), len(_groups(atoms))
-    entries = count * len(weights)
+    entries = len(atoms) * len(weights)
     if entries > 4e6:
         return False
     # A Gram matrix squares the condition number, so it fails on very uneven weights.
     spread = weights.max() / np.quantile(weights[:: len(weights) // 128], 0.2)
     uneven = spread > (1e12 if entries < 5e5 else 1e16)
-    return bool(uneven or groups > 1 or entries <= 2e4 or grid.extra.size > grid.size)
+    recursive = any(atom.denominator for atom in atoms) and entries < 5e5
+    return bool(uneven or recursive or entries <= 2e4 or grid.extra.size > grid.size)
 
 
 def _stack(weighted: Array, real: bool) -> Array:
@@ -158,49 +159,48 @@ class _Orthonormal:
 
 
 class _Transform:
+    """Plain taps on the FFT's frequencies go through the FFT. The rest of A is stored."""
+
     def __init__(self, atoms: Sequence[Atom], grid: Grid) -> None:
-        self.real, self._grid, self._count = grid.half, grid, len(atoms)
+        self.real, self._size, self._uniform = grid.half, grid.size, grid.uniform
+        self._taps = np.flatnonzero([not atom.denominator for atom in atoms])
+        self._poles = np.flatnonzero([bool(atom.denominator) for atom in atoms])
+        self._delays = np.array([atoms[index].delay for index in self._taps], dtype=int)
+        self._recursive = columns([atoms[i] for i in self._poles], grid.theta[: grid.uniform]).T
         self._extra = columns(atoms, grid.extra)
-        delays = np.array([atom.delay for atom in atoms])
-        theta = grid.theta[: grid.uniform]
-        self._groups = [
-            (members, delays[members], reciprocal(denominator, theta) if denominator else None)
-            for denominator, members in _groups(atoms).items()
-        ]
 
     def values(self, x: Array) -> Array:
-        parts = []
-        for members, delays, shape in self._groups:
-            taps = np.zeros(self._grid.size, dtype=x.dtype)
-            np.add.at(taps, delays % len(taps), x[members])
-            parts.append(_times(fft.rfft(taps) if self.real else fft.fft(taps), shape))
-        return np.concatenate([sum(parts[1:], parts[0]), self._extra @ x])
+        taps = np.zeros(self._size, dtype=x.dtype)
+        np.add.at(taps, self._delays % self._size, x[self._taps])
+        values = fft.rfft(taps) if self.real else fft.fft(taps)
+        if len(self._poles):
+            values += x[self._poles] @ self._recursive
+        return np.concatenate([values, self._extra @ x])
 
     def correlate(self, vector: Array) -> Array:
-        uniform = self._grid.uniform
-        result = self._extra.conj().T @ vector[uniform:]
-        for members, delays, shape in self._groups:
-            result[members] += self._moments(_times(vector[:uniform], shape, True), -delays)
+        head, result = vector[: self._uniform], self._extra.conj().T @ vector[self._uniform :]
+        result[self._taps] += self._moments(head, -self._delays)
+        result[self._poles] += (self._recursive @ head.conj()).conj()
         return result
 
     def gram(self, weights: Array, conjugate: bool = True) -> Array:
-        uniform = self._grid.uniform
-        front = self._extra.conj().T if conjugate else self._extra.T
-        result = front @ (weights[uniform:, None] * self._extra)
-        for rows, row_delays, row_shape in self._groups:
-            left = _times(weights[:uniform], row_shape, conjugate)
-            for members, delays, shape in self._groups:
-                lags = delays + (-1 if conjugate else 1) * row_delays[:, None]
-                result[np.ix_(rows, members)] += self._moments(_times(left, shape), lags)
+        taps, poles, head = self._taps, self._poles, weights[: self._uniform]
+        flip, sign = (np.conj, -1) if conjugate else (np.asarray, 1)
+        result = flip(self._extra).T @ (weights[self._uniform :, None] * self._extra)
+        result[np.ix_(taps, taps)] += self._moments(
+            head, self._delays + sign * self._delays[:, None]
+        )
+        if len(poles):
+            weighted = flip(self._recursive) * head
+            cross = self._moments(weighted, self._delays)
+            result[np.ix_(poles, poles)] += weighted @ self._recursive.T
+            result[np.ix_(poles, taps)] += cross
+            result[np.ix_(taps, poles)] += flip(cross).T
         return result
 
     def coefficients(self, x: Array) -> Array:
         return x
 
-    def _moments(self, vector: Array, lags: Array) -> Array:
-        """Σ vector · e^(−jθ·lag) over the FFT's frequencies."""
-        return fft.fft(vector, self._grid.size)[lags % self._grid.size]
-
-
-def _times(vector: Array, shape: Array | None, conjugate: bool = False) -> Array:
-    return vector if shape is None else vector * (shape.conj() if conjugate else shape)
+    def _moments(self, rows: Array, lags: Array) -> Array:
+        """Σ row · e^(−jθ·lag) over the FFT's frequencies."""
+        return fft.fft(rows, self._size)[..., lags % self._size]

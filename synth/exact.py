@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 def solve(system: ErrorSystem, goals: Goals, best: float, noise: float) -> Solution:
     """``best`` is the least norm with no constraint; ``noise`` the ADC's power over the input's."""
     search = Search(system, goals, system.lifting.is_real)
-    gamma = best * goals.loss_ratio**_FOR_FEWER_TAPS
+    gamma = aim = best * goals.loss_ratio**_FOR_FEWER_TAPS
     found, limit = search.smallest(gamma), None
     if found is None and search.real and system.station.iq and goals.path_tolerance:
         # The path's two sidebands differ, and only complex taps can treat them apart.
@@ -60,7 +60,8 @@ def solve(system: ErrorSystem, goals: Goals, best: float, noise: float) -> Solut
         fit = MeanSquare(system, grid, noise).quietened(fit, region, goals.taps)
     filter, grid = _finish(search, fit, grid, gamma, noise)
     use = {key: _use(filter, grid.theta, cap).max() for key, cap in search.caps(grid.theta).items()}
-    if limit is None and max(use.values(), default=0) > 0.9:
+    ruled_out = search.region(grid, aim).is_empty
+    if limit is None and (ruled_out or max(use.values(), default=0) > 0.9):
         limit = max(use, key=lambda key: use[key])
     return Solution(filter, best, limit)
 

@@ -189,7 +189,7 @@ def _newton(basis: Basis, model: _Expansion) -> tuple[Array, float]:
         hessian = np.block([[plus.real, -plus.imag], [minus.imag, minus.real]])
         real, imag = np.split(_solve(hessian, -np.append(slope.real, slope.imag)), 2)
         step = real + 1j * imag
-    return step, float(-np.vdot(slope, step).real)
+    return step, -complex(np.vdot(slope, step)).real
 
 
 def _solve(matrix: Array, right: Array) -> Array:

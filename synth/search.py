@@ -57,7 +57,9 @@ class Search:
 
     def smallest(self, gamma: float) -> tuple[Fit, Region] | None:
         """The cheapest filter found whose norm is at most gamma."""
-        taps_first = not self.goals.recursive
+        # On a large grid, weighing many recursions against taps costs more than it can save.
+        costly = len(self._slow) * self._grid(self._slow).size > 3e5
+        taps_first = costly or not self.goals.recursive
         found = self._from_windows(gamma, [] if taps_first else self._slow)
         if taps_first and found is not None:
             return found

@@ -199,10 +199,12 @@ def test_max_gain_trades_the_norm_for_noise():
     assert results[1].limit == "design.max_gain" and results[1].norm > 2 * results[1].bound
 
 
-def test_a_cap_at_dc_costs_what_it_must():
-    # The input's gain is 1 at DC, so a Q of at most 0.3 leaves an error of at least 0.7.
-    result = design(case("paper_feedback"), Goals(max_gain=0.3))
-    assert 0.7 <= result.norm <= 0.7 * LOSS
+@pytest.mark.parametrize("cap", [0.3, 1e-4])
+def test_a_cap_at_dc_costs_what_it_must(cap):
+    # The input's gain is 1 at DC, so the error there is at least 1 − cap.
+    result = design(case("paper_feedback"), Goals(max_gain=cap))
+    assert 1 - cap <= result.norm <= (1 - cap) * LOSS
+    assert result.limit == "design.max_gain"
 
 
 def test_the_best_single_tap_is_found():
