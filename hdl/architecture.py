@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
-from relaycancel.codegen.datapath import Datapath
+from relaycancel.codegen.datapath import ADC, DAC, Datapath
 from relaycancel.hdl.ahead import retime, split
 from relaycancel.hdl.ports import lane_bits
 from relaycancel.hdl.products import pieces
@@ -179,17 +179,18 @@ def _refusal(datapath: Datapath, timing: Timing, interval: int) -> str:
     least = _least_latency(datapath, interval, clock) if interval else None
     if clock is None:
         return f"the core needs a latency of at least {least} clocks, not {timing.latency}"
+    pace = f"{_count(interval, 'clock')} a sample and {_hertz(clock)}"
     if least is not None:
         problem = (
             f"the core needs {_count(least, 'clock')} at {_hertz(clock)}, but relay.latency less "
             f"converters.latency leaves it {timing.latency}"
         )
         cures = [f"raise relay.latency until it leaves {_seconds(least / clock)}"]
+    elif interval and _least_latency(_opened(datapath), interval, clock):
+        problem = f"the echo comes back before the core can predict it at {pace}"
+        cures = ["raise relay.latency, which delays the echo too"]
     elif interval:
-        problem = (
-            f"a recursion does not close within {_count(interval, 'clock')} a sample "
-            f"at {_hertz(clock)}"
-        )
+        problem = f"a recursion does not close at {pace}"
         cures = ["use a filter without poles (design.taps)"]
     else:
         problem = f"fpga.clock, {_hertz(clock)}, is below the sample rate, {_hertz(rate)}"
@@ -198,6 +199,15 @@ def _refusal(datapath: Datapath, timing: Timing, interval: int) -> str:
         cures.append(cure)
     advice = ", or ".join(cures) or "lower the sample rate"
     return f"{problem}: {advice}"
+
+
+def _opened(datapath: Datapath) -> Datapath:
+    """With the ADC in place of the DAC as the source of its prediction."""
+    nodes = [
+        replace(n, taps=tuple(replace(t, source=ADC) if t.source == DAC else t for t in n.taps))
+        for n in datapath.nodes[:-1]
+    ]
+    return replace(datapath, nodes=(*nodes, datapath.nodes[-1]))
 
 
 def _other_clock(datapath: Datapath, timing: Timing, must_fit: bool) -> str | None:

@@ -142,9 +142,9 @@ class Arithmetic:
         sample = take(self.lines[product.source].read(product.delay, clock), product.field)
         if product.register is None:
             return sample, Const(product.constant, signed(signed_bits(product.constant)))
-        place, part = product.register
+        held, part = product.register
         assert self._coefficients is not None
-        return sample, take(self._coefficients.read(place, item.ahead, clock), part)
+        return sample, take(self._coefficients.read(held, item.ahead, clock), part)
 
     def _multiply(self, multiplier: _Multiplier, name: str) -> None:
         clocks, samples, factors = zip(*multiplier.operands, strict=True)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import cocotb
 from cocotbext.axi import AxiLiteBus, AxiLiteMaster, AxiStreamBus, AxiStreamSink, AxiStreamSource
 
 from relaycancel.hdl.ports import BUS_PREFIX
@@ -30,18 +31,19 @@ class _Sink(AxiStreamSink):
 
 
 @contextmanager
-def stalling_streams(dut: Any, pauses: Callable[[], Iterator[bool]]) -> Iterator[AxiStreamSource]:
-    """Drive both streams, each pausing as a generator of its own says. Gives the source."""
+def stalling_streams(
+    dut: Any, stall: Callable[[Any], Coroutine[Any, Any, None]]
+) -> Iterator[AxiStreamSource]:
+    """Drive both streams, while ``stall`` sets the ``pause`` of each model. Gives the source."""
     source = _Source(AxiStreamBus.from_prefix(dut, "s_axis"), dut.clk, byte_lanes=1)
     sink = _Sink(AxiStreamBus.from_prefix(dut, "m_axis"), dut.clk, byte_lanes=1)
     source.queue_occupancy_limit_frames = 2
-    for model in source, sink:
-        model.set_pause_generator(pauses())
+    tasks = {model: cocotb.start_soon(stall(model)) for model in (source, sink)}
     try:
         yield source
     finally:
-        for model in source, sink:
-            model.clear_pause_generator()
+        for model, task in tasks.items():
+            task.cancel()
             model.assert_reset(True)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 import random
-from collections.abc import Coroutine, Iterator
+from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,13 @@ import cocotb
 import numpy as np
 from cocotb.clock import Clock
 from cocotb.simtime import get_sim_time
-from cocotb.triggers import ClockCycles, Event, RisingEdge, Timer
+from cocotb.triggers import ClockCycles, Event, FallingEdge, RisingEdge, Timer
 
 from relaycancel.codegen.datapath import Code, code_range
 from relaycancel.codegen.plants import Playback, Trace
 from relaycancel.hdl.axi_models import bus_manager, stalling_streams
 from relaycancel.hdl.errors import CoreError
-from relaycancel.hdl.jobs import HEARTBEAT, ORDERS, RESULTS, Job, Orders, Outcome
+from relaycancel.hdl.jobs import HEARTBEAT, ORDERS, PERIOD, RESULTS, Job, Orders, Outcome
 from relaycancel.hdl.ports import (
     BUS_PREFIX,
     CLEAR_FLAGS,
@@ -30,9 +30,9 @@ from relaycancel.hdl.ports import (
 )
 from relaycancel.hdl.register_map import Control, Register, Status
 
-_PERIOD = 10_000  # ps
-_WATCH_CLOCKS = 256
+_WATCH_CLOCKS = 500
 _JUNK_SAMPLES = 5
+_SLOW_CLOCKS = 8
 
 
 @cocotb.test()
@@ -46,7 +46,8 @@ async def run_jobs(dut: Any) -> None:
             if hasattr(dut, name):
                 getattr(dut, name).value = 0
         dut.rst.value, dut.s_axis_tvalid.value, dut.s_axis_tdata.value = 1, 0, 0
-        Clock(dut.clk, _PERIOD, "ps", impl="gpi").start(start_high=False)
+        if cocotb.SIM_NAME != "Verilator":  # whose main program drives the clock
+            Clock(dut.clk, PERIOD, "ps", impl="gpi").start(start_high=False)
         result = [await _Run(dut, orders, job, seed).run() for seed, job in enumerate(orders.jobs)]
     except CoreError as error:
         result = error
@@ -66,7 +67,7 @@ def _check_ports(dut: Any, orders: Orders) -> None:
 
 
 def _now() -> int:
-    return int(get_sim_time("ps")) // _PERIOD
+    return int(get_sim_time("ps")) // PERIOD
 
 
 class _Run:
@@ -80,7 +81,8 @@ class _Run:
         self.dac: list[Code] = []
         self.taken: list[int] = []
         self.delivered: list[int] = []
-        self.active = _now()
+        self.active = _now()  # the clock of the latest handshake
+        self.interval = 1
         self.fault: CoreError | None = None
         self.answered, self.ended, self.may_go = Event(), Event(), Event()
         self.tasks: list[Any] = []
@@ -118,7 +120,7 @@ class _Run:
             await self._next_answer()
         # Long enough for the flags to settle, and for a repeated sample to show.
         latencies = sorted({b - a for a, b in zip(self.taken, self.delivered, strict=True)})
-        await Timer((min(latencies, default=0) + 8) * _PERIOD, "ps")
+        await Timer((min(latencies, default=0) + 8) * PERIOD, "ps")
         swapped, status = None, 0
         if self.bus:
             status = await self.bus.read_dword(Register.STATUS)
@@ -139,7 +141,9 @@ class _Run:
         dut.rst.value = 0
         limits = code_range(self.orders.adc_bits)
         for _ in range(_JUNK_SAMPLES):
+            before = self.active
             await self._offer(tuple(self.random.choice(limits) for _ in range(self.orders.lanes)))
+            self.interval = self.active - before
         dut.s_axis_tvalid.value, dut.rst.value = 0, 1
         await self.edge
         dut.rst.value = 0
@@ -221,29 +225,40 @@ class _Run:
         with Path(HEARTBEAT).open("ab", buffering=0) as heartbeat:
             while _now() - self.active <= self.orders.patience:
                 heartbeat.write(b".")
-                await Timer(_WATCH_CLOCKS * _PERIOD, "ps")
+                await Timer(_WATCH_CLOCKS * PERIOD, "ps")
         waiting = "no output" if len(self.dac) < len(self.taken) else "no handshake"
         raise CoreError(
             f"the core hangs at sample {len(self.dac)}: {waiting} in {self.orders.patience} clocks"
         )
 
-    def _pauses(self) -> Iterator[bool]:
+    async def _stall(self, model: Any) -> None:
         """Short stalls for the most part, and now and then one that fills the core."""
+        unit = 1 + self.interval // 8
+        await FallingEdge(self.dut.clk)
         while True:
-            length = self.random.choice((1, 1, 1, 1, 1, 2, 3, 5))
+            clocks = unit * self.random.choice((1, 1, 1, 2, 2, 3, 5, 8))
             latency = self.delivered[0] - self.taken[0] if self.delivered and self.taken else 0
-            if self.random.random() < 0.5 / (latency + 16):
-                length *= latency + 1
-            yield from [self.random.random() < self.job.stalls] * length
+            if self.random.random() < 0.5 / (latency / unit + 16):
+                clocks *= latency // unit + 1
+            model.pause = self.random.random() < self.job.stalls
+            await Timer(clocks * PERIOD, "ps")
 
     async def _stalling_source(self) -> None:
         """cocotbext-axi drives both streams. The sink above still checks and records."""
         plant = self.job.plant
         self._start(self._note_handshakes())
-        with stalling_streams(self.dut, self._pauses) as source:
+        with stalling_streams(self.dut, self._stall) as source:
             for index in range(plant.samples):
-                if index == self.job.reload_at:
+                if index == self.job.reload_at or self.interval > _SLOW_CLOCKS:
                     await source.wait()
+                    # The model wakes on every clock while it offers, so offer only shortly before.
+                    if (
+                        idle := max(self.taken[-1:], default=0)
+                        + self.interval
+                        - _SLOW_CLOCKS
+                        - _now()
+                    ) > 0:
+                        await Timer(idle * PERIOD, "ps")
                 word = pack(await self._next_code(), self.orders.adc_bits)
                 await source.send([word])
                 if not isinstance(plant, Playback):

@@ -6,13 +6,14 @@ sample, and each register is replaced just after its last use for the old side o
 
 from __future__ import annotations
 
-from amaranth import Mux, Signal, Value, unsigned
+from amaranth import Mux, Signal, Value, signed, unsigned
 
 from relaycancel.codegen.datapath import Datapath
 from relaycancel.codegen.image import image
 from relaycancel.hdl.bus import Loader
 from relaycancel.hdl.lines import Line
 from relaycancel.hdl.strobes import Strobes
+from relaycancel.hdl.sums import Held
 
 
 class Coefficients:
@@ -21,25 +22,32 @@ class Coefficients:
     def __init__(self, strobes: Strobes, loader: Loader, datapath: Datapath, lag: int) -> None:
         self.strobes, self.loader, self.lag = strobes, loader, lag
         self._initial = [(word + 2**31) % 2**32 - 2**31 for word in image(datapath)[1:-1]]
-        self._uses: dict[tuple[int, int], dict[int, Signal]] = {}
+        self._uses: dict[tuple[Held, int], dict[int, Signal]] = {}
         self._mark = Line(strobes, "swap", unsigned(1), 0)
         self._at_once = Signal(name="swap_at_once")
         self._swaps: dict[tuple[int, int], Signal] = {}
 
-    def read(self, place: int, ahead: int, clock: int) -> Value:
-        uses = self._uses.setdefault((place, ahead), {})
-        shape = self.loader.staged[place].shape()
-        return uses.setdefault(clock, Signal(shape, name=f"coefficient{place}_at{clock}"))
+    def read(self, held: Held, ahead: int, clock: int) -> Value:
+        """The coefficient, in that clock, of a sum that runs so many samples ahead."""
+        uses = self._uses.setdefault((held, ahead), {})
+        shape = signed(len(self.loader.staged[held[0][0]]) + len(held) - 1)
+        return uses.setdefault(clock, Signal(shape, name=f"{_name(held)}_at{clock}"))
 
     def build(self) -> int:
         """Returns the bits of RAM used."""
         m, strobes, loader = self.strobes.m, self.strobes, self.loader
-        for (place, ahead), uses in self._uses.items():
-            staged, clocks = loader.staged[place], sorted(uses)
+        for (held, ahead), uses in self._uses.items():
+            *others, (place, _) = held  # the last one's sign is +
+            staged: Value = loader.staged[place]
+            for place, sign in others:
+                staged = (
+                    staged + loader.staged[place] if sign > 0 else staged - loader.staged[place]
+                )
+            initial = sum(sign * self._initial[place] for place, sign in held)
+            clocks = sorted(uses)
             while clocks:  # one register serves the uses within an interval
                 last = clocks[-1]
-                name = f"coefficient{place}_until{last}"
-                active = Signal(staged.shape(), init=self._initial[place], name=name)
+                active = Signal(staged.shape(), init=initial, name=f"{_name(held)}_until{last}")
                 swap: Value = self._swap(self.lag - 1 - ahead, last)
                 if clocks[0] == 0:  # a first sample may come before that pulse does
                     swap |= self._at_once
@@ -75,3 +83,7 @@ class Coefficients:
             due = self.strobes[early] & self._mark.read(samples, early)
             domain += swap.eq(due | self._at_once)
         return self._swaps[samples, clock]
+
+
+def _name(held: Held) -> str:
+    return "coefficient" + "_".join(f"{'n' * (sign < 0)}{place}" for place, sign in held)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from relaycancel.codegen.plants import Plant, Trace
 
+PERIOD = 10_000  # of the simulated clock, in ps
+
 # Files in the simulator's working folder.
 ORDERS, RESULTS, HEARTBEAT = "orders.pickle", "results.pickle", "heartbeat"
 

@@ -58,7 +58,10 @@ class Line:
         reachable = [s for s in self._sections if self._cost(s, delay, clock) is not None]
         section = min(reachable, key=lambda s: self._cost(s, delay, clock) or 0, default=None)
         if section is None or (self._cost(section, delay, clock) or 0) > _MOST_REGISTERS:
-            section = self._queue(delay - (clock == 0), max(clock - 1, 0)) or section
+            section = self._queue(delay - (clock == 0), max(clock - 1, 0), True) or section
+        # In a tight loop there is no time for a register before the RAM's output, or behind it.
+        section = section or (self._queue(delay, clock - 1, False) if clock else None)
+        section = section or self._queue(delay, clock, False)
         assert section is not None, "the schedule reads a value before it exists"
         while clock > section.clock + interval:
             held = self._register(section, delay - section.delay + 1)
@@ -91,13 +94,13 @@ class Line:
             registers.append(register)
         return registers[place - 1] if place else section.mask(section.value)
 
-    def _queue(self, delay: int, clock: int) -> _Section | None:
+    def _queue(self, delay: int, clock: int, clocked: bool) -> _Section | None:
         """A new section behind a RAM, fed from the oldest value that arrives in time."""
         m, strobes, interval = self.strobes.m, self.strobes, self.strobes.interval
         feeds = []
         for section in self._sections:
-            # It takes one clock to write and one to read.
-            needed = max(0, -(-(section.clock + 2 - clock) // interval))
+            # It takes one clock to write, and one more for a clocked read.
+            needed = max(0, -(-(section.clock + 1 + clocked - clock) // interval))
             place = min(len(section.registers), delay - needed - section.delay)
             if place >= 0:
                 feeds.append((delay - section.delay - place, place, section))
@@ -107,16 +110,17 @@ class Line:
         name = f"{self.name}_z{delay}_queue{clock}"
         words = samples + max(0, -(-(clock - section.clock) // interval)) + 1
         source = self._register(section, place)
-        port = ring(m, name, source, strobes[section.clock], words)
+        port = ring(m, name, source, strobes[section.clock], words, clocked)
         self.memory_bits += len(source) << len(port.addr)
         size = 1 << len(port.addr)
         place_now = Signal(range(size), init=-samples % size, name=f"{name}_out")
         place_next = Signal(range(size), init=(1 - samples) % size, name=f"{name}_next")
         filled = Signal(init=samples == 0, name=f"{name}_filled")
         taken = strobes[clock]
-        m.d.comb += port.addr.eq(Mux(taken, place_next, place_now))
+        coming = Mux(taken, place_next, place_now)
+        m.d.comb += port.addr.eq(coming if clocked else place_now)
         m.d.sync += [
-            place_now.eq(port.addr),
+            place_now.eq(coming),
             place_next.eq(Mux(taken, place_next + 1, place_next)),
             filled.eq(filled | taken & (place_next == 0)),
         ]
@@ -124,7 +128,9 @@ class Line:
         return self._sections[-1]
 
 
-def ring(m: Module, name: str, value: Value, strobe: Value, words: int) -> ReadPort:
+def ring(
+    m: Module, name: str, value: Value, strobe: Value, words: int, clocked: bool = True
+) -> ReadPort:
     """A RAM of at least so many words that keeps the nth strobed value at address n, wrapping."""
     depth = 1 << max(1, (words - 1).bit_length())
     # No word is used in the clock in which it is written, so synthesis need not order the two.
@@ -134,4 +140,4 @@ def ring(m: Module, name: str, value: Value, strobe: Value, words: int) -> ReadP
     place = Signal(range(depth), name=f"{name}_in")
     m.d.comb += [port.addr.eq(place), port.data.eq(value), port.en.eq(strobe)]
     m.d.sync += place.eq(Mux(strobe, place + 1, place))
-    return memory.read_port()
+    return memory.read_port(domain="sync" if clocked else "comb")

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from relaycancel.codegen.datapath import signed_bits
-from relaycancel.hdl.sums import MULTIPLIER_BITS, Sum, Term
+from relaycancel.hdl.sums import MULTIPLIER_BITS, Held, Sum, Term
 
 
 class Field(NamedTuple):
@@ -40,7 +40,7 @@ class Product(NamedTuple):
     negative: bool
     field: Field
     constant: int = 0
-    register: tuple[int, Field] | None = None
+    register: tuple[Held, Field] | None = None
 
     @property
     def peak(self) -> int:
@@ -58,14 +58,14 @@ def pieces(item: Sum, widths: Mapping[str, int], cheap: int) -> Pieces:
     common = min((term.shift for term in item.terms), default=0)
     for term in item.terms:
         fields = _fields(widths[term.source])
-        if term.register is None:
+        if not term.held:
             _add_constant(found, _aligned(term, common), fields, cheap)
             continue
         for field in fields:
             for part in _fields(term.bits):
                 shift = term.shift + field.start + part.start
                 head = term.source, term.delay, shift, term.factor < 0
-                found.products.append(Product(*head, field, register=(term.register, part)))
+                found.products.append(Product(*head, field, register=(term.held, part)))
     return found
 
 

@@ -157,8 +157,10 @@ class Scheduler:
             return self._ready[source]
         clock = self._ready[source].clock
         held = max(start, clock - self.interval + 1)
-        queued = max(1, clock - max(least_delay, 1) * self.interval + QUEUE_CLOCKS)
-        return Moment(min(held, queued))
+        written = clock - max(least_delay, 1) * self.interval
+        moment = Moment(min(held, max(1, written + QUEUE_CLOCKS)))
+        # Short of time, a queue can also be read straight after it is written.
+        return min(moment, Moment(max(0, written + 1), _SELECT_NS)) if self.budget else moment
 
     def _steps(self, item: Sum, spread: int) -> list[Step]:
         copies, products = self.pieces[item.name]

@@ -23,6 +23,7 @@ from relaycancel.synth.errors import InputError, ToolError
 
 _LOG = logging.getLogger("relaycancel")
 _PATIENCE = 100_000  # clocks
+_MOST_CLOCKS = 5e8  # a quarter of an hour
 _MEASURED_SAMPLES = 40
 
 
@@ -61,7 +62,7 @@ class Simulator:
         if waveform is not None and not Path(waveform).parent.is_dir():
             raise InputError("its folder does not exist", file=str(waveform))
         self._top, self._datapath, self._waveform = top, datapath, waveform
-        self._patience, self._seconds = _PATIENCE + latency, seconds
+        self._latency, self._seconds = latency, seconds
         self._home = tempfile.TemporaryDirectory(prefix="relaycancel-")
         self._folder = Path(self._home.name)
         _LOG.info("Compiling the core with %s", tool.capitalize())
@@ -100,8 +101,16 @@ class Simulator:
         """Run the jobs in one process of the simulator."""
         if not all(0 <= job.stalls < 1 for job in jobs):
             raise InputError("must be at least 0, and less than 1", "stalls")
+        clocks = sum(job.plant.samples for job in jobs) * self._latency
+        if clocks > _MOST_CLOCKS:
+            raise ToolError(
+                f"the run is {clocks:.2g} clocks long, and at most {_MOST_CLOCKS:.0g} are "
+                "simulated: ask for fewer samples, or lower fpga.clock or relay.latency"
+            )
         folder, datapath = self._folder, self._datapath
-        orders = Orders(jobs, datapath.lanes, datapath.adc_bits, datapath.dac_bits, self._patience)
+        orders = Orders(
+            jobs, datapath.lanes, datapath.adc_bits, datapath.dac_bits, _PATIENCE + self._latency
+        )
         (folder / ORDERS).write_bytes(pickle.dumps(orders))
         for name in RESULTS, HEARTBEAT:
             (folder / name).unlink(missing_ok=True)

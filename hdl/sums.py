@@ -15,20 +15,22 @@ from relaycancel.codegen.image import registers
 
 MULTIPLIER_BITS = 18
 
+# A reloadable coefficient: a sum of registers, each as its place in the image and its sign.
+Held = tuple[tuple[int, int], ...]
+
 
 @dataclass(frozen=True)
 class Term:
     """(factor · source[n − delay]) << shift.
 
-    With a ``register`` (its place in the reload image, ``bits`` wide), that register multiplies
-    too, and the factor is ±1.
+    A ``held`` coefficient, of so many ``bits``, multiplies too, and then the factor is ±1.
     """
 
     source: str
     delay: int
     factor: int
     shift: int = 0
-    register: int | None = None
+    held: Held = ()
     bits: int = 0
 
 
@@ -99,7 +101,7 @@ class Graph:
 def lower(datapath: Datapath, three_products: bool = False) -> Graph:
     """Write out each lane of each node.
 
-    With ``three_products``, constant complex taps c + jd on x + jy share c·(x + y) between the
+    With ``three_products``, complex taps c + jd on x + jy share c·(x + y) between the
     lanes: I = c·(x + y) − (c + d)·y and Q = c·(x + y) + (d − c)·x.
     """
     # Node names are lower case, so no capitalised suffix can collide with one.
@@ -114,21 +116,16 @@ def lower(datapath: Datapath, three_products: bool = False) -> Graph:
         shared: list[Term] = []
         folded = _worth_folding(datapath, node) if three_products else set()
         for index, tap in enumerate(node.taps):
-            real = Term(tap.source, tap.delay, tap.real, tap.shift)
-            imag = replace(real, factor=tap.imag)
-            if tap.bits:
-                real = replace(real, factor=1, bits=tap.bits)
-                imag = replace(real, register=places.get((node.name, index, "imag")))
-                real = replace(real, register=places[node.name, index, "real"])
+            held = [places.get((node.name, index, part), 0) for part in ("real", "imag")]
             if not datapath.iq:
-                terms[0].append(real)
-            elif tap.source in folded and _is_complex_constant(tap):
-                shared.append(_on(real, "_Both"))
-                terms[0].append(_on(real, "_Q", -tap.real - tap.imag))
-                terms[1].append(_on(real, "_I", tap.imag - tap.real))
+                terms[0].append(_term(tap, held, "", 1, 0))
+            elif tap.source in folded and _is_foldable(tap):
+                shared.append(_term(tap, held, "_Both", 1, 0))
+                terms[0].append(_term(tap, held, "_Q", -1, -1))
+                terms[1].append(_term(tap, held, "_I", -1, 1))
             else:
-                terms[0] += [_on(real, "_I"), _on(imag, "_Q", -imag.factor)]
-                terms[1] += [_on(real, "_Q"), _on(imag, "_I")]
+                terms[0] += [_term(tap, held, "_I", 1, 0), _term(tap, held, "_Q", 0, -1)]
+                terms[1] += [_term(tap, held, "_Q", 1, 0), _term(tap, held, "_I", 0, 1)]
         if shared:
             for source in sorted(folded):
                 width = datapath.width(source) + 1
@@ -162,18 +159,23 @@ def _lane(node: Node, name: str, terms: list[Term]) -> Sum:
     return replace(lane, terms=tuple(term for term in terms if term.factor))
 
 
-def _on(term: Term, suffix: str, factor: int | None = None) -> Term:
-    factor = term.factor if factor is None else factor
-    return replace(term, source=term.source + suffix, factor=factor)
+def _term(tap: Tap, places: list[int], lane: str, c: int, d: int) -> Term:
+    """One lane of the tap's source, times c · (its real part) + d · (its imaginary part)."""
+    source = tap.source + lane
+    if not tap.bits:
+        return Term(source, tap.delay, c * tap.real + d * tap.imag, tap.shift)
+    sign = d or c
+    held = tuple((place, w * sign) for place, w in zip(places, (c, d), strict=True) if w)
+    return Term(source, tap.delay, sign, tap.shift, held, tap.bits + len(held) - 1)
 
 
-def _is_complex_constant(tap: Tap) -> bool:
-    return bool(tap.real and tap.imag and not tap.bits)
+def _is_foldable(tap: Tap) -> bool:
+    return tap.bits != MULTIPLIER_BITS if tap.bits else bool(tap.real and tap.imag)
 
 
 def _worth_folding(datapath: Datapath, node: Node) -> set[str]:
     """The sources whose taps repay a third delay line, and whose x + y needs no wider product."""
-    counts = Counter(tap.source for tap in node.taps if _is_complex_constant(tap))
+    counts = Counter(tap.source for tap in node.taps if _is_foldable(tap))
     return {
         source
         for source, count in counts.items()

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from relaycancel.hdl.errors import CoreError
+from relaycancel.hdl.jobs import PERIOD
 from relaycancel.hdl.ports import BUS_PREFIX, CLEAR_FLAGS, FLAGS, STREAM_PORTS
 from relaycancel.hdl.processes import Finished, execute
 from relaycancel.synth.errors import ToolError
@@ -71,17 +72,20 @@ def with_verilator(sources: Sequence[Path], top: str, folder: Path, waveform: bo
     ports = (*STREAM_PORTS, *FLAGS, CLEAR_FLAGS, f"{BUS_PREFIX}_*")
     public = "".join(f'public_flat_rw -module "{top}" -var "{port}"\n' for port in ports)
     (folder / "ports.vlt").write_text(f"`verilator_config\n{public}")
-    options = "--cc --vpi --prefix Vtop -Mdir . --timescale 1ns/1ps --no-timing -Wno-fatal"
+    options = "--cc --vpi --prefix Vtop -Mdir . --timescale-override 1ns/1ps --no-timing -Wno-fatal"
     options += " -Wno-lint -Wno-style --x-initial unique --x-assign unique" + " --trace" * waveform
     command = [verilator, *options.split(), "--top-module", top, "ports.vlt", *_arguments(sources)]
     _check_verilog(execute(command, folder, _COMPILE_SECONDS, environment))
 
-    main = config.share_dir / "lib" / "verilator" / "verilator.cpp"
-    parts = [*sorted(path.name for path in folder.glob("Vtop*.cpp")), main]
+    if not re.search(r"\bclk\b", (folder / "Vtop.h").read_text()):
+        raise CoreError("the core has no port clk")
+    shutil.copyfile(Path(__file__).with_name("templates") / "main.cpp", folder / "main.cpp")
+    parts = [*sorted(path.name for path in folder.glob("Vtop*.cpp")), "main.cpp"]
+    defines = [f"-DHALF_PERIOD={PERIOD // 2}", f'-DWAVEFORM="{WAVEFORM}"']
     (folder / "model.cpp").write_text("".join(f'#include "{part}"\n' for part in parts))
     flags = (*compiler, *_flags(root, waveform))
     with ThreadPoolExecutor(1) as pool:
-        model = pool.submit(_compile, [*flags, "-Og", "-I.", "-c", "model.cpp"], folder)
+        model = pool.submit(_compile, [*flags, *defines, "-Og", "-I.", "-c", "model.cpp"], folder)
         runtime = Path(_runtime(flags, waveform).name) / "runtime.o"
         model.result()
     libraries = [f"-L{config.libs_dir}", "-Xlinker", "-rpath", "-Xlinker", str(config.libs_dir)]
@@ -92,7 +96,6 @@ def with_verilator(sources: Sequence[Path], top: str, folder: Path, waveform: bo
 
     # Verilator has no X. Registers that start at random show a missing reset instead.
     run = [str(folder / "core"), "+verilator+rand+reset+2", "+verilator+seed+1"]
-    run += ["--trace", "--trace-file", WAVEFORM] * waveform
     name = f"Verilator {importlib.metadata.version('verilator')}"
     return Program(run, {"COCOTB_TRUST_INERTIAL_WRITES": "1"}, name)
 

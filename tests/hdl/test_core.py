@@ -68,6 +68,17 @@ def test_architectures_of_a_tapped_line(datapath, clocks, latency, samples):
     check(core, vectors(datapath, samples).adc)
 
 
+@pytest.mark.parametrize(("delay", "clock"), [(2, 40e6), (3, 60e6), (5, 100e6), (12, 150e6)])
+def test_the_loop_through_the_echo_has_as_many_clocks_as_the_echo_is_late(delay, clock):
+    nodes = [
+        node("echo", [(DAC, delay, 20718), (DAC, delay + 1, -3111)], 15, 17),
+        node("error", [(ADC, 0, 1), ("echo", 0, -1)]),
+        node(DAC, [("error", 0, 1435), ("error", 1, -731)], 12, 16),
+    ]
+    core = Core(sized(nodes), timing(1, clock))
+    check(core, vectors(core.datapath, 80).adc)
+
+
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 30))]
 )

@@ -78,6 +78,7 @@ def with_crc(words):
         (LINE, Timing(150e6, 150e6, 16)),
         (LINE, Timing(150e6, 150e6, 6)),  # taps run up to 17 samples ahead
         (LINE, Timing(50e6, 150e6, 7)),
+        (sized(LINE.nodes, iq=True), Timing(50e6, 150e6)),  # three products a tap
         (HAND_MADE["reloadable"], Timing(1e6, 1e6, 1)),
         (HAND_MADE["reloadable_iq"], Timing(20e6)),
         (lively_datapath(3, reloadable=True), Timing(10e6, 40e6)),

@@ -38,7 +38,8 @@ endmodule
 THROUGH = """
 module own (input clk, input rst, input [15:0] s_axis_tdata, input s_axis_tvalid,
     output s_axis_tready, output [15:0] m_axis_tdata, output m_axis_tvalid, input m_axis_tready);
-  assign {s_axis_tready, m_axis_tvalid, m_axis_tdata} = {m_axis_tready, s_axis_tvalid, s_axis_tdata};
+  assign s_axis_tready = m_axis_tready;
+  assign {m_axis_tvalid, m_axis_tdata} = {s_axis_tvalid, s_axis_tdata};
 endmodule
 """
 
