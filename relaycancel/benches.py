@@ -8,7 +8,8 @@ from pathlib import Path
 
 from relaycancel import wording
 from relaycancel.canceler import core_timing
-from relaycancel.checks import Check, ClosedLoop, Status, Stimulus, Target, judge
+from relaycancel.checks import Check, Status, Stimulus, Target, judge, stimuli_for
+from relaycancel.codegen.image import image
 from relaycancel.design_file import DesignFile
 from relaycancel.firmware import host
 from relaycancel.firmware.errors import FirmwareError
@@ -19,7 +20,7 @@ from relaycancel.progress import log
 from relaycancel.synth.errors import ToolError
 
 STALLS = 0.3
-_MOST_CLOCKS = 4e9  # hours of simulation
+_STALLED_CLOCKS = 200_000
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,6 @@ def check_c(folder: Path, built: DesignFile, stimuli: Sequence[Stimulus]) -> lis
 
 def check_hdl(rtl: Rtl, built: DesignFile, stimuli: Sequence[Stimulus]) -> list[Check]:
     datapath, latency = built.quantised.datapath, built.core["latency"]
-    if (clocks := latency * sum(x.plant().samples for x in stimuli)) > _MOST_CLOCKS:
-        reason = f"the runs would take {clocks:.2g} clocks: lower --samples, or fpga.clock"
-        return [Check("hdl", "compile and run", "not run", reason)]
     try:
         with Simulator(rtl.sources, rtl.top, datapath, rtl.simulator, rtl.waveform, latency) as sim:
             return list(_simulated(sim, rtl, built, stimuli))
@@ -68,16 +66,25 @@ def _simulated(
     latency = None
     if spec.clock and pace.latency != built.core["latency"]:
         latency = spec.converters.latency + pace.latency / spec.clock
+    # Random stalls make each clock ten times as slow to simulate.
+    few = min(stimuli[0].plant().samples, max(_STALLED_CLOCKS // max(*pace, 1), 64))
+    brief = stimuli_for(built, few)
     if rtl.tolerance and built.quantised.model:
         reason = "with its loop open a feedback canceler magnifies any difference without limit"
         yield Check("hdl", stimuli[-1].name, "skipped", reason)
-        stimuli = [stimulus for stimulus in stimuli if isinstance(stimulus, ClosedLoop)]
+        stimuli, brief = stimuli[:-1], brief[:-1]
+    runs = [(x.name, x, Job(x.plant(latency))) for x in stimuli]
+    runs.append(("stalled streams", brief[-1], Job(brief[-1].plant(latency), STALLS)))
+    if built.quantised.datapath.reloadable and not rtl.own:
+        words = image(built.quantised.datapath)
+        runs.append(("reload", brief[-1], Job(brief[-1].plant(), image=words, reload_at=few // 4)))
     log.info("Running the core under cocotb")
-    jobs = [Job(stimulus.plant(latency)) for stimulus in stimuli]
-    *steady, stalled = simulator.exercise([*jobs, Job(stimuli[-1].plant(latency), STALLS)])
-    for stimulus, outcome in zip(stimuli, steady, strict=True):
-        yield judge("hdl", stimulus, outcome.trace, rtl.tolerance)
-    yield replace(judge("hdl", stimuli[-1], stalled.trace, rtl.tolerance), name="stalled streams")
+    outcomes = simulator.exercise([job for _, _, job in runs])
+    for (name, stimulus, job), outcome in zip(runs, outcomes, strict=True):
+        if job.image and outcome.swapped is None:
+            yield Check("hdl", name, "failed", "the core did not take its own image over AXI4-Lite")
+        else:
+            yield replace(judge("hdl", stimulus, outcome.trace, rtl.tolerance), name=name)
 
 
 def _timing(pace: Pace, built: DesignFile, own: bool) -> Check:
@@ -89,9 +96,7 @@ def _timing(pace: Pace, built: DesignFile, own: bool) -> Check:
     if pace.latency != stated and (timing.latency is not None or not own):
         return Check("hdl", "timing", "failed", f"{found}, but the design's latency is {stated}")
     if timing.interval is not None and pace.interval > timing.interval:
-        return Check(
-            "hdl", "timing", "failed", f"{found}, but samples come every {timing.interval}"
-        )
+        return Check("hdl", "timing", "failed", f"{found}, but they come every {timing.interval}")
     if timing.clock is None and own:
         return Check("hdl", "timing", "skipped", f"{found}, with no fpga.clock to hold them to")
     return Check("hdl", "timing", "passed", f"{found}, as stated")

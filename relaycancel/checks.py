@@ -144,7 +144,8 @@ class ClosedLoop:
 Stimulus = OpenLoop | ClosedLoop
 
 
-def stimuli(built: DesignFile, samples: int | None) -> list[Stimulus]:
+def stimuli_for(built: DesignFile, samples: int | None) -> list[Stimulus]:
+    """The closed loops, if there is a station, and last the open loop."""
     quantised, station = built.quantised, built.canceler.spec.station
     if samples is None:
         memory = reach(station, quantised.filter) if station else quantised.filter.span[1]
@@ -156,7 +157,7 @@ def stimuli(built: DesignFile, samples: int | None) -> list[Stimulus]:
         usual = min(max(_CLOCKS_A_RUN // max(built.core["latency"], 1), 256), 2048)
         samples = min(max(usual, 3 * memory + ringing), MAX_SAMPLES)
     if station is None:
-        return [OpenLoop(quantised, 4 * samples)]
+        return [OpenLoop(quantised, 2 * samples)]
     # Where the user's full scales can clip, two runs stay within them, and one does not.
     load = quantised.proof("headroom").value
     gentle = replace(station, peak=station.peak * (0.9 / load if load > 1 else 1))

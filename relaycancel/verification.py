@@ -13,7 +13,7 @@ from relaycancel import report, wording
 from relaycancel.benches import Rtl, check_c, check_hdl
 from relaycancel.building import Build, build
 from relaycancel.canceler import SpecSource
-from relaycancel.checks import NAMES, Check, stimuli, verdict
+from relaycancel.checks import NAMES, Check, stimuli_for, verdict
 from relaycancel.design_file import DesignFile
 from relaycancel.folder import write_folder
 from relaycancel.hdl.tools import SIMULATORS
@@ -104,7 +104,7 @@ def verify(
         for path in sources[target]
     }
     log.info("Preparing the stimuli")
-    runs = stimuli(built, samples)
+    runs = stimuli_for(built, samples)
     checks = [Check("c", "all", "skipped", "not asked for")]
     if "c" in targets:
         checks = check_c(home / "firmware", built, runs)

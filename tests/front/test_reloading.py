@@ -70,3 +70,9 @@ def test_a_plain_filter_reloads(tmp_path):
     result = relaycancel.reload(tmp_path, spec, ["filter.b=[0.2, 0.6]"])
     assert result.canceler.filter.impulse_response(2) == pytest.approx([0.2, 0.6], abs=1e-4)
     assert "every proof holds" in result.summary()
+
+
+@pytest.mark.slow
+def test_verify_exercises_the_reload_port(built):
+    result = relaycancel.verify(built(*CORE), only="hdl", samples=256)
+    assert {check.name: check.status for check in result.checks}["reload"] == "passed"

@@ -117,7 +117,7 @@ def test_a_bit_exact_run_that_strays_from_floating_point_fails(prebuilt, name):
     design = DesignFile.read(prebuilt(name))
     taps = 1.03 * design.quantised.ideal.impulse_response(64)
     wrong = replace(design.quantised, ideal=Filter.from_coefficients(taps))
-    for stimulus in checks.stimuli(replace(design, quantised=wrong), 512):
+    for stimulus in checks.stimuli_for(replace(design, quantised=wrong), 512):
         trace = drive(Model(wrong.datapath).step, stimulus.plant())
         check = checks.judge("c", stimulus, trace)
         if stimulus.limit is not None:
