@@ -8,10 +8,14 @@ import numpy as np
 import pytest
 from measurements import assert_path, heard, noise, response
 
+from relaycancel import design
+from relaycancel.cli import main
+from relaycancel.fit_reach import reach_warnings
 from relaycancel.fitting import fit
 from relaycancel.spec import load
 from relaycancel.starter import init
 from relaycancel.synth.errors import InputError
+from relaycancel.synth.filters import Filter
 
 HEAD = """# Mast 2, Gerät 7
 canceler = "feedback"   # 1
@@ -131,3 +135,31 @@ def test_the_plot_shows_the_fit(capture, tmp_path):
     assert "trusted band" in (tmp_path / "fit.svg").read_text("utf-8")
     fitted = next(curve for curve in result.plots()[0].curves if curve.label == "fitted")
     assert fitted.y == pytest.approx(20 * np.log10(np.abs(response(fitted.x / 20))), abs=0.02)
+
+
+def test_the_command(capture, tmp_path, capsys):
+    spec = init(tmp_path / "station")
+    assert main(["fit", str(capture), "--echoes", "2", "--into", str(spec), "--json"]) == 0
+    assert len(json.loads(capsys.readouterr().out)["paths"]) == len(load(spec).station.path) == 2
+    assert main(["fit", str(capture), "--rx", "nothing"]) == 2
+    assert "capture.npz: --rx: " in capsys.readouterr().err
+
+
+def test_a_margin_thinner_than_the_fit_gets_a_warning(tmp_path):
+    np.savez(tmp_path / "a.npz", tx=noise(2000, 0.5), rx=heard(noise(2000, 0.5), snr=30), fs=20e6)
+    spec = init(tmp_path / "station")
+    tolerance = fit(tmp_path / "a.npz", into=spec).path_tolerance
+
+    def warned(*overrides):
+        return any("fitted path is off" in text for text in design(spec, overrides).warnings)
+
+    assert warned("relay.gain=45 dB")
+    assert not warned("relay.gain=45 dB", f"design.path_tolerance={tolerance}")
+    assert not warned("relay.gain=20 dB")
+
+
+@pytest.mark.parametrize(("gain", "warned"), [(1, False), (30, True)])
+def test_a_loop_that_is_open_beyond_the_band_gets_a_warning(tmp_path, gain, warned):
+    # By hand, at 8 MHz: an echo of 3 through two filters of 0.36 and a hold of 0.76 is 0.3.
+    spec = load(init(tmp_path / "station"), ["fit.band=[-4e6, 4e6]"])
+    assert bool(reach_warnings(spec, Filter.from_coefficients([gain]))) is warned

@@ -1,0 +1,176 @@
+"""The tables of docs/measurements.md: `python benchmarks/fit.py [DATA]`.
+
+DATA is a folder with the public measurements that the page lists, in capture/ and antennas/.
+Without it, only the cost of long recordings is measured. The cancelers are judged with SciPy's
+analogue filters, and not with relaycancel's own models.
+"""
+
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+from scipy import signal
+from scipy.io import loadmat
+from skrf.io.touchstone import Touchstone
+
+import relaycancel
+from relaycancel.codegen.plants import Playback
+from relaycancel.design_file import DesignFile
+from relaycancel.firmware import host
+from relaycancel.hdl.simulator import Simulator
+
+RATE = 20e6
+CAPTURE = "capture/fdTestbedData20MHz10dBm.mat"
+ANTENNAS = [f"antennas/{n}.s2p" for n in ("LWA1_9XA_10YA", "LWA1_9XB_10YB", "LWASV_92XA_90YA")]
+BAND = {"carrier": 50e6, "bandwidth": 10e6}
+
+
+def fit_file(data, name):
+    options = {"sample_rate": RATE} if name == CAPTURE else BAND
+    return relaycancel.fit(data / name, **options)
+
+
+def replay_capture(data, scratch, with_core=True):
+    """Cancellation in dB on the last 10 %, by a canceler that was made from the first 90 %."""
+    variables = loadmat(data / CAPTURE)
+    sent, received = (variables[name].ravel() for name in ("txSamples", "analogResidual"))
+    seen = len(sent) * 9 // 10
+    np.savez(scratch / "first.npz", tx=sent[:seen], rx=received[:seen], fs=RATE)
+    spec = {
+        "canceler": "feedforward",
+        "sample_rate": RATE,
+        "iq": True,
+        "signal": {"weight": {"butterworth": 10, "cutoff": 5e6}, "peak": 4},
+        "relay": {"gain": 1, "latency": 2 / RATE, "tx_filter": {"butterworth": 5, "cutoff": 6e6}},
+        "path": relaycancel.fit(scratch / "first.npz").paths,
+    }
+    built = relaycancel.build(spec, scratch / "out")
+    stored = DesignFile.read(built.folder)
+    quantised, lead_in = stored.quantised, 100
+    played = sent[seen - lead_in :]
+    plants = [Playback(np.round(np.c_[played.real, played.imag] / quantised.adc_lsb))]
+    folder, name, datapath = built.folder, stored.name, built.datapath
+    traces = {"C": host.run(folder / "firmware", name, datapath, plants).traces[0]}
+    if with_core:
+        with Simulator([folder / "hdl" / f"{name}.v"], name, datapath) as simulator:
+            traces["Verilog"] = simulator.run(plants)[0]
+    # From the DAC's codes to the sampling instants: the hold, the TX filter and the latency.
+    b, a, _ = signal.cont2discrete(signal.butter(5, 2 * np.pi * 6e6 / RATE, analog=True), 1, "zoh")
+    echo = received[seen:] - received[:seen].mean()
+    results = {}
+    for back_end, trace in traces.items():
+        dac = trace.dac @ [1, 1j] * quantised.dac_lsb
+        left = echo - signal.lfilter(np.r_[0, 0, b.ravel()], a, dac)[lead_in:]
+        results[back_end] = 10 * np.log10(echo.var() / np.mean(np.abs(left) ** 2))
+    return results
+
+
+def check_antenna(data, name, scratch, max_gain, gain_db=55, robust=True):
+    """A feedback canceler from the even points: its margin, and its loop gain on the odd ones.
+
+    What circulates is Q (P − P̂), with Q and P̂ stable. Below 1 at every frequency, it is stable.
+    P is interpolated from the odd points of the whole sweep, so the fit's extrapolation counts.
+    """
+    frequency, matrices = Touchstone(data / name).get_sparameter_arrays()
+    coupling = matrices[:, 1, 0]
+    np.savez(scratch / "even.npz", f=frequency[::2], s21=coupling[::2])
+    found = relaycancel.fit(scratch / "even.npz", **BAND)
+    analogue = {"butterworth": 4, "cutoff": 4e6}
+    relay = {"gain": f"{gain_db} dB", "latency": 4 / RATE, "delay": 12 / RATE}
+    spec = {
+        "canceler": "feedback",
+        "sample_rate": RATE,
+        "iq": True,
+        "signal": {"weight": {"butterworth": 6, "cutoff": 3e6}},
+        "relay": relay | {"rx_filter": analogue, "tx_filter": analogue},
+        "path": found.paths,
+        "design": {"path_tolerance": found.path_tolerance if robust else 0, "max_gain": max_gain},
+        "fit": found.fit_keys(),
+    }
+    built = relaycancel.build(spec, scratch / "antenna")
+    quantised = DesignFile.read(built.folder).quantised
+
+    cycles = (np.arange(4000) + 0.5) / 4000 - 0.5
+    aliases = cycles + np.arange(-2, 3)[:, None]
+    low_pass = signal.freqs(*signal.butter(4, 4e6 / RATE, analog=True), aliases.ravel())[1]
+    measured = np.interp(BAND["carrier"] + aliases * RATE, frequency[1::2], coupling[1::2])
+    hold = np.sinc(aliases) * np.exp(-2j * np.pi * aliases * (4 + 0.5))
+    path = 10 ** (gain_db / 20) * np.sum(low_pass.reshape(aliases.shape) ** 2 * measured * hold, 0)
+    q, model = (part.response(2 * np.pi * cycles) for part in (quantised.filter, quantised.model))
+    return {
+        "warned": any("fitted" in warning for warning in built.warnings),
+        "tolerance": found.path_tolerance,
+        "margin": quantised.stability.margin,
+        "uncancelled": np.abs(q * path).max(),
+        "loop gain": np.abs(q * (path - model)).max(),
+    }
+
+
+def cost(samples, scratch):
+    """CPU seconds and peak bytes to read and fit a recording of three echoes."""
+    rng, cycles = np.random.default_rng(1), np.fft.fftfreq(samples)
+    spectrum = rng.normal(size=(samples, 2)) @ [1, 1j] * (np.abs(cycles) < 0.25)
+    path = np.exp(-2j * np.pi * np.outer(cycles, [10.3, 13.7, 40.5])) @ [0.5, 0.2j, -0.05]
+    noise = 1e-3 * rng.normal(size=(samples, 2)) @ [1, 1j]
+    files = [scratch / "tx.cf32", scratch / "rx.cf32"]
+    for file, values in zip(files, (spectrum, spectrum * path + noise), strict=True):
+        np.fft.ifft(values, norm="ortho").astype(np.complex64).tofile(file)
+    seconds = min(timed(lambda: relaycancel.fit(*files, sample_rate=RATE))[1] for _ in range(3))
+    tracemalloc.start()
+    relaycancel.fit(*files, sample_rate=RATE)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak
+
+
+def timed(job):
+    start = time.process_time()
+    return job(), time.process_time() - start
+
+
+def table(heads, rows):
+    for row in (heads, ["---"] * len(heads), *rows):
+        print("|", " | ".join(map(str, row)), "|")
+    print(flush=True)
+
+
+def public_data(data, scratch):
+    rows = []
+    for name in (CAPTURE, *ANTENNAS):
+        found, seconds = timed(lambda name=name: fit_file(data, name))
+        figures = (len(found.paths), f"{found.cancellation_db:.1f} dB", f"{seconds:.1f} s")
+        rows.append((Path(name).stem, *figures))
+    table(("Measurement", "Echoes", "Cancellation", "CPU time"), rows)
+
+    replayed = replay_capture(data, scratch).items()
+    table(("Replayed through", "Cancellation"), [(n, f"{db:.1f} dB") for n, db in replayed])
+
+    rows = []
+    for name in ANTENNAS:
+        capped, free = (check_antenna(data, name, scratch, max_gain) for max_gain in (4, None))
+        shares = (f"{100 * capped[key]:.1f} %" for key in ("tolerance", "margin"))
+        gains = (f"{x['loop gain']:.2f}{' (warned)' * x['warned']}" for x in (capped, free))
+        rows.append((Path(name).stem, *shares, *gains))
+    table(("Antennas", "Suggested tolerance", "Margin", "Loop gain", "Without `max_gain`"), rows)
+
+
+def long_recordings(scratch):
+    rows, before = [], None
+    for samples in (5_000, 50_000, 500_000, 5_000_000):
+        now = np.array(cost(samples, scratch))
+        ratios = ["", ""] if before is None else [f"{ratio:.2f}" for ratio in now / before]
+        rows.append(
+            (f"{samples:,}", f"{now[0]:.2f} s", ratios[0], f"{now[1] / 1e6:.0f} MB", ratios[1])
+        )
+        before = now
+    table(("Samples", "CPU time", "Ratio", "Peak of arrays", "Ratio"), rows)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        if len(sys.argv) > 1:
+            public_data(Path(sys.argv[1]), Path(folder))
+        long_recordings(Path(folder))
