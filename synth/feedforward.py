@@ -18,16 +18,15 @@ from relaycancel.synth import sweep
 from relaycancel.synth.aliases import (
     REACH,
     aliases_of,
-    delayed_sum,
     envelope,
     feedthrough,
-    shifts_to,
     tail_peaks,
     tail_sums,
 )
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.pulse import SampledEchoes, path_response
-from relaycancel.synth.station import SAME_INSTANT, Station
+from relaycancel.synth.repeats import Passes, Repeats
+from relaycancel.synth.station import Station
 from relaycancel.synth.systems import Array
 
 # Aliases times frequencies: what accuracy may cost, and what a verdict may cost at all.
@@ -63,10 +62,10 @@ class FeedforwardLoop:
         self.points = np.append(0.0, points[points > 1e-13]) if self.symmetric else points
         self.direct = SampledEchoes(aliases.filters, [(aliases.unit.latency, 1.0)])
         self.filter_gain = float(np.abs(filter.response(points)).max())
+        self.passes = None if aliases.rolls_off else Passes(aliases)
         self.filter_bounds = envelope(aliases.filters)
-        self._nominal = _Scaled(self, 1.0)
         # None where the evidence allows neither verdict.
-        self.stable, self._resolved = self._nominal.verdict()
+        self.stable, self._resolved, self._nominal = self._judge(1.0, (48, _MOST_ALIASES // 2))
 
     def plant(self, theta: Array) -> Array:
         """P at z = e^(jθ), for θ from −π to π. The loop must be stable."""
@@ -74,7 +73,15 @@ class FeedforwardLoop:
         return terms.rest + (terms.passed / (1 - terms.coupling)).sum(axis=0)
 
     def _stable_at(self, change: float) -> bool:
-        return bool(_Scaled(self, 1 + change).verdict()[0])
+        return bool(self._judge(1 + change, (6, 48))[0])
+
+    def _judge(self, gain: float, efforts: tuple[int, int]) -> tuple[bool | None, Array, _Scaled]:
+        """The verdict from few aliases or, if those leave it open, from more."""
+        first = _Scaled(self, gain, efforts[0])
+        stable, points = first.verdict()
+        if stable is None and (second := _Scaled(self, gain, efforts[1])).reach > first.reach:
+            return *second.verdict(), second
+        return stable, points, first
 
     def margin(self, loop_gain: float) -> float:
         """The largest relative error of C, at any frequency, that a stable loop survives."""
@@ -93,12 +100,16 @@ class FeedforwardLoop:
 
     def gain_margin(self, margin: float) -> float:
         """The smallest flat change of C's gain, up or down, that is not shown stable."""
-        low, growth, signs = margin, 0.02, [1.0, -1.0]
+        # Echoes that never roll off set a limit, and the last of the way to it is costly to prove.
+        limit = 0.99 * (1 / max(self.aliases.high_gain, 1e-30) - 1)
+        low, growth = margin, 0.02
         for _ in range(60):
-            high = low * (1 + growth) if low else 0.05
-            if failing := [sign for sign in signs if not self._stable_at(sign * high)]:
+            if low >= limit:
+                return low
+            high = min(low * (1 + growth) if low else 0.1, limit)
+            if failing := [sign for sign in (1, -1) if not self._stable_at(sign * high)]:
                 break
-            low, growth = high, min(4 * growth, 0.4)
+            low, growth = high, min(4 * growth, 0.5)
         else:
             return low
         for _ in range(30):
@@ -113,10 +124,10 @@ class FeedforwardLoop:
 
 
 class _Scaled:
-    """The loop with C times a gain, and as many aliases as that gain needs."""
+    """The loop with C times a gain, and the aliases that it needs, up to about ``effort``."""
 
-    def __init__(self, loop: FeedforwardLoop, gain: float) -> None:
-        self.loop, self.gain, aliases = loop, gain, loop.aliases
+    def __init__(self, loop: FeedforwardLoop, gain: float, effort: int) -> None:
+        self.loop, self.gain, self.reach, aliases = loop, gain, 0, loop.aliases
         high, size = abs(gain) * aliases.high_gain, abs(gain) * aliases.size
         peaks = tail_peaks(size)
         allowed = (peaks < 1) & (REACH <= _MOST_ALIASES)
@@ -129,14 +140,15 @@ class _Scaled:
         accurate = loop.filter_gain * errors < np.clip(2e-3 * abs(gain - 1), 1e-4, 2e-3)
         if gain == 1:  # only the nominal loop is asked for its margin
             accurate &= (loop.filter_gain * tails < 1e-3) | (REACH >= 6)
-        enough = accurate | (work > _USUAL_WORK) | (REACH >= _MOST_ALIASES / 2)
+        enough = accurate | (work > _USUAL_WORK) | (effort <= REACH)
         block = int(np.argmax(allowed & enough))
         self.reach = int(REACH[block])
         self.error, self.tail, self.far_gain = errors[block], tails[block], peaks[block]
         # Aliases whose |C| stays low neither wind nor put a pole of P near the circle.
         self.winding_reach = min(self.reach, int(REACH[np.argmax((peaks < 0.5) | enough)]))
         self.winding_reach = max(self.winding_reach, int(REACH[np.argmax(allowed)]))
-        self.repeats = None if aliases.rolls_off else _Repeats(loop, gain)
+        longest = 1000 * _USUAL_WORK / len(loop.points)
+        self.repeats = Repeats(loop.passes, gain, min(longest, 2e5)) if loop.passes else None
 
     def _left_out(self, size: Array, high: float) -> Array:
         """Bounds on |RX TX C²/(1 − C)|, less its impulses, in each block of aliases."""
@@ -169,7 +181,8 @@ class _Scaled:
         """Whether the loop is stable, and the grid that resolved it."""
         if not self.feasible:
             return None, self.loop.points
-        phase, points = sweep.winding(self._factors, self.loop.points)
+        most = 2 * _MOST_WORK / (2 * self.reach + 1)
+        phase, points = sweep.winding(self._factors, self.loop.points, most)
         if math.isnan(phase):
             return None, points
         phase *= 2 if self.loop.symmetric else 1
@@ -212,50 +225,3 @@ class _Scaled:
                 low += step * self.survives(terms, low + step)
             errors[weak] = low
         return 1 / errors
-
-
-class _Repeats:
-    """The second and later passes of the echoes that never roll off, where no filter does either.
-
-    Their sum over the aliases does not converge, so they are listed in time, strongest first.
-    ``error`` bounds those that are left off the list.
-    """
-
-    def __init__(self, loop: FeedforwardLoop, gain: float) -> None:
-        self.aliases = aliases = loop.aliases
-        self.through = feedthrough(aliases.filters)
-        self.delays = np.array([delay for delay, _ in aliases.impulses])
-        self.amplitudes = gain * np.array([a for _, a in aliases.impulses], dtype=complex)
-        most = int(np.clip(_USUAL_WORK * 4 / len(loop.points), 16, 4096))
-        times, sizes = aliases.unit.latency + self.delays, self.amplitudes
-        lags, taps, lost = [], [], 0.0
-        for _ in range(400):
-            times, sizes = _merge(
-                np.add.outer(times, self.delays), np.outer(sizes, self.amplitudes)
-            )
-            order = np.argsort(-np.abs(sizes))
-            lost += np.abs(sizes[order[4096:]]).sum()
-            times, sizes = times[order[:4096]], sizes[order[:4096]]
-            lags.append(np.maximum(np.ceil(times - SAME_INSTANT), 1))
-            taps.append(sizes)
-            if np.abs(sizes).sum() < 1e-7:
-                break
-        high = np.abs(self.amplitudes).sum()
-        lost = (lost + high * np.abs(sizes).sum()) / (1 - high)
-        self.lags, self.taps = _merge(np.concatenate(lags), np.concatenate(taps))
-        order = np.argsort(-np.abs(self.taps))
-        self.error = abs(self.through) * (lost + np.abs(self.taps[order[most:]]).sum())
-        self.lags, self.taps = self.lags[order[:most]], self.taps[order[:most]]
-
-    def beyond(self, theta: Array, reach: int) -> Array:
-        """Their share of P, less what the aliases up to ``reach`` hold of it already."""
-        impulses = delayed_sum(self.delays, self.amplitudes, shifts_to(reach), theta)
-        held = (self.aliases.hold(theta, reach) * impulses**2 / (1 - impulses)).sum(axis=0)
-        return self.through * (delayed_sum(self.lags, self.taps, np.zeros(1), theta)[0] - held)
-
-
-def _merge(times: Array, sizes: Array) -> tuple[Array, Array]:
-    """Add up the impulses that fall at one time."""
-    times, sizes = times.ravel(), sizes.ravel()
-    _, first, where = np.unique(np.round(times, 8), return_index=True, return_inverse=True)
-    return times[first], np.bincount(where, sizes.real) + 1j * np.bincount(where, sizes.imag)

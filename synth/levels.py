@@ -16,7 +16,14 @@ import numpy as np
 from scipy.fft import ifft
 
 from relaycancel.synth import sweep
-from relaycancel.synth.aliases import Aliases, aliases_of, envelope, shifts_to, tail_peaks
+from relaycancel.synth.aliases import (
+    Aliases,
+    aliases_of,
+    envelope,
+    feedthrough,
+    shifts_to,
+    tail_peaks,
+)
 from relaycancel.synth.errors import InfeasibleError
 from relaycancel.synth.feedforward import FeedforwardLoop
 from relaycancel.synth.filters import Filter
@@ -134,7 +141,8 @@ def _input_gain(aliases: Aliases, theta: Array, digital: Array) -> float:
     """The worst-case gain of: the analogue loop if feedforward, RX, the sampler, ``digital``."""
     unit = aliases.unit
     receiver = worst_gain(unit.rx_filter)
-    product = float(np.abs(ifft(digital)).sum()) * receiver
+    gain = float(np.abs(ifft(digital)).sum())
+    product = gain * receiver
     beyond = envelope(unit.rx_filter)[1]
     if unit.canceler == "feedforward":
         echoes = sum(np.abs(a).sum() * worst_gain(system) for system, _, a in aliases.groups)
@@ -145,14 +153,17 @@ def _input_gain(aliases: Aliases, theta: Array, digital: Array) -> float:
     if math.isfinite(product) and tail_peaks(beyond)[reach] > 0.05 * receiver:
         return float(product)
     omega = np.add.outer(shifts_to(reach), theta)
-    spectrum = unit.rx_filter(1j * omega) * digital
+    spectrum = unit.rx_filter(1j * omega)
     if unit.canceler == "feedforward":
         chunks = np.split(theta, max(1, len(theta) // sweep.CHUNK))
         spectrum /= 1 - np.hstack([aliases.coupling(chunk, reach) for chunk in chunks])
+    # RX's impulses are counted apart, since smoothing would merge them with their neighbours.
+    direct = feedthrough(unit.rx_filter)
+    spectrum = (spectrum - direct) * digital
     # Smoothing by a Gaussian stops ringing but loses some area: extrapolate to no smoothing.
     window = np.exp(-6 * (omega / omega.max()) ** 2)
     sharp, blurred = (np.abs(ifft((spectrum * window**n).ravel())).sum() for n in (1, 4))
-    return float(min(product, 2 * sharp - blurred))
+    return float(min(product, abs(direct) * gain + 2 * sharp - blurred))
 
 
 def worst_gain(system: System) -> float:
@@ -175,6 +186,3 @@ def _round_up(value: float) -> float:
     exponent = math.floor(math.log10(value)) - 1
     steps = (float(f"{digits}e{exponent}") for digits in (*_PREFERRED, 110))
     return next(step for step in steps if step >= value)
-
-
-_variation = worst_gain  # until codegen/loops.py follows the rename

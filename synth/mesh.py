@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
@@ -37,8 +37,11 @@ class Mesh:
         pieces = math.ceil(min(max(turning, min(rate, 24)) / _LONGEST_CELL, budget / 12))
         _cut(cuts, [*steps, *np.arange(pieces) / pieces], math.inf)
         # A fast pole's transient follows each step, so the cells start short there and grow.
-        layers = [x for x in _LONGEST_CELL / rate * 3.0 ** np.arange(4) if x < 0.5 / pieces]
-        _cut(cuts, (step + layer for layer in layers for step in steps), budget / 8)
+        layers = [x for x in _LONGEST_CELL / rate * 3.0 ** np.arange(3) if x < 0.5 / pieces]
+        optional = iter(optional)
+        sharpest = [*steps, *islice(optional, 4)]
+        _cut(cuts, sharpest, math.inf)
+        _cut(cuts, (step + layer for layer in layers for step in sharpest), budget / 6)
         complete = _cut(cuts, optional, budget / 4)
         self.edges = np.array([*sorted(cuts), 1.0])
         self.widths = np.diff(self.edges)

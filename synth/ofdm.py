@@ -82,7 +82,7 @@ class Ofdm(Signal):
 def ofdm(station: Station, samples: int | None = None, seed: int = 0) -> Ofdm:
     """OFDM over the band where the weight is within 3 dB of its top, scaled to the peak.
 
-    The band is cut to one Nyquist zone. None for ``samples`` gives 32 symbols to measure.
+    The band is cut to one Nyquist zone. None for ``samples`` gives 32 symbols, or fewer long ones.
     """
     unit = station.per_sample()
     low, high = _passband(unit)
@@ -94,7 +94,7 @@ def ofdm(station: Station, samples: int | None = None, seed: int = 0) -> Ofdm:
 
     size = 1 << max(6, math.ceil(math.log2(_CARRIERS * math.pi / (high - low))))
     if samples is None:
-        samples = min(length(size, _SYMBOLS), MAX_SAMPLES)
+        samples = min(length(size, _SYMBOLS), max(length(size, 6), 1 << 17), MAX_SAMPLES)
     wanted = length(size, _FEWEST_SYMBOLS)
     while size > 32 and length(size, _FEWEST_SYMBOLS) > check_length(samples):
         size //= 2

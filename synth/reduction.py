@@ -26,20 +26,25 @@ def reduced_filter(system: StateSpace, error: float) -> Filter:
 
     Modes and taps that do less than that are dropped, and leading ones become a delay.
     """
+    late, spent = 0, abs(system.d[0, 0])
+    while spent < error / 4 and late < len(system.a):
+        system = system._replace(c=system.c @ system.a, d=system.c @ system.b)
+        late, spent = late + 1, spent + abs(system.d[0, 0])
     small = _truncated(system, error / 2)
     poles, real = np.linalg.eigvals(small.a), not np.iscomplexobj(small.a)
-    # Poles near 0 stand for delays, and a few more taps do their work.
-    poles, count = poles[np.abs(poles) > 0.1], 2 * len(poles) + 32
+    # Rounding spreads the poles of a delay from 0 to a ring. A few more taps do their work.
+    ring, count = max(0.1, 1e-12 ** (1 / max(len(poles), 1))), 2 * len(poles) + 32
+    poles = poles[np.abs(poles) > ring]
     sections = tuple(Section((1.0,), tuple(factor)) for factor in _spread_factors(poles, real))
     recursion, theta = Filter((Branch(0, sections),)), 2 * np.pi * np.arange(count) / count
     taps = np.fft.ifft(frequency_response(small, theta)[:, 0, 0] / recursion.response(theta))
     fine = np.concatenate([np.linspace(-np.pi, np.pi, 8 * count), np.angle(poles)])
     effects = np.abs(taps) * np.abs(recursion.response(fine)).max()
     order = np.argsort(effects)
-    taps[order[np.cumsum(effects[order]) < error / 2]] = 0
+    taps[order[np.cumsum(effects[order]) < error / 4]] = 0
     delay = int(np.argmax(taps != 0))
     taps = taps[delay:].real if real else taps[delay:]
-    return Filter((Branch(delay, (Section(tuple(taps)), *sections)),))
+    return Filter((Branch(late + delay, (Section(tuple(taps)), *sections)),))
 
 
 def _truncated(system: StateSpace, error: float) -> StateSpace:

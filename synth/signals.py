@@ -86,7 +86,7 @@ class Tones(Signal):
         for column, phase in enumerate(phases):
             turned = self.amplitudes * np.exp(2j * np.pi * phase / self.period * self.bins)
             real, imag = (np.bincount(folded, x, self.period) for x in (turned.real, turned.imag))
-            values = ifft(real + 1j * imag, norm="forward")[: self.samples]
+            values = np.resize(ifft(real + 1j * imag, norm="forward"), self.samples)
             result[:, column] = values if self.iq else values.real
         result[: self.fade] *= ramp(self.fade, phases)
         return result

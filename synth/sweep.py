@@ -75,13 +75,14 @@ def peak(response: Response, points: Array, tolerance: float = 1e-6) -> float:
     return best
 
 
-def winding(factors: Response, points: Array) -> tuple[float, Array]:
+def winding(factors: Response, points: Array, most: float = math.inf) -> tuple[float, Array]:
     """The phase that a product gains along the grid, and the grid that it took to follow it.
 
     ``factors`` gives one row for each factor. Steps are split until no factor can circle the
-    origin unseen. The phase is NaN if the product touches zero, or a factor is NaN.
+    origin unseen. The phase is NaN if the product touches zero, if a factor is NaN, or if
+    following it takes more than ``most`` points.
     """
-    phase, used, budget = 0.0, [points], _MOST_REFINEMENT * len(points)
+    phase, used, budget = 0.0, [points], min(most, _MOST_REFINEMENT * len(points))
     pending = [
         points[None, start : start + CHUNK + 1] for start in range(0, len(points) - 1, CHUNK)
     ]

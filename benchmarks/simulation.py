@@ -1,0 +1,78 @@
+"""The simulation's error against closed forms, and its cost: the tables in docs/simulation.md."""
+
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from relaycancel.synth.filters import Filter
+from relaycancel.synth.signals import square
+from relaycancel.synth.simulation import Loop, simulate
+from relaycancel.synth.stability import stability
+from relaycancel.synth.station import Echo
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from closed_forms import Paper, PureEchoes
+from stations import butterworth, paper
+
+K = Filter.from_taps({0: 0.07, 1: 0.3, 2: 0.17})
+
+
+def pure(*delays):
+    return paper("feedforward", gain=0.6 / len(delays), path=tuple(map(Echo, delays)))
+
+
+def accuracy():
+    fast = paper("feedforward", path=(Echo(1.5, response=([250], [1, 1000])),))
+    rows = {
+        "The paper's": (paper("feedforward"), Paper),
+        "The same, a delay of √2 and a latency of 0.3": (
+            paper("feedforward", 2**0.5, latency=0.3),
+            Paper,
+        ),
+        "A delay of 1.5 and a pole at 1000 rad a sample": (fast, lambda *a: Paper(*a, 1000)),
+        "No roll-off, delays of 1.25 and 2.5": (pure(1.25, 2.5), PureEchoes),
+        "No roll-off, a delay of π/2": (pure(np.pi / 2), PureEchoes),
+        "No roll-off, delays of π/2 and e": (pure(np.pi / 2, np.e), PureEchoes),
+        "No roll-off, eight unrelated delays": (
+            pure(*np.sqrt([11, 17, 23, 31, 43, 53, 67, 79])),
+            PureEchoes,
+        ),
+    }
+    print("| Feedforward loop | `exact` | Output, rms | Output, worst | ADC, worst |")
+    print("|---|---|---|---|---|")
+    for name, (station, form) in rows.items():
+        wave = square(station, 32)
+        run = simulate(station, wave, K)
+        true = form(station, wave.values[:, 0], run.dac)
+        error = np.abs(run.output - true.output(run.time))
+        cells = np.sqrt(np.mean(error**2)), error.max(), np.abs(run.adc - true.samples()).max()
+        print(f"| {name} | {str(run.exact).lower()} | {' | '.join(f'{x:.0e}' for x in cells)} |")
+
+
+def cost():
+    print("\n| Station | `Loop`, µs a sample | `stability`, s |\n|---|---|---|")
+    filters = {"rx_filter": butterworth(2, 0.25), "tx_filter": butterworth(2, 0.25), "iq": True}
+    for echoes, longest in ((1, 40), (1, 4000), (32, 40), (32, 4000)):
+        delays = np.linspace(longest, 4, echoes) + 0.37
+        path = tuple(Echo(delay, 0.6 / echoes, delay) for delay in delays)
+        forward = paper("feedforward", gain=1.0, path=path, **filters)
+        k = Filter.from_taps({int(echo.delay) - 2: echo.amplitude for echo in path})
+        back = replace(forward, canceler="feedback", gain=100.0)
+        for station, filter in ((forward, k), (back, K)):
+            loop = Loop(station, square(station, 10000))
+            start = time.process_time()
+            for _ in range(loop.samples):
+                loop.write(0 * loop.read())
+            middle = time.process_time()
+            stability(station, filter)
+            step, verdict = (middle - start) / loop.samples, time.process_time() - middle
+            name = f"{station.canceler}, {echoes} × echo, up to {longest} samples late"
+            print(f"| {name} | {1e6 * step:.0f} | {verdict:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    accuracy()
+    cost()
