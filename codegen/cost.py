@@ -21,7 +21,10 @@ def cost(nodes: Sequence[Node], source: str, source_bits: int, iq: bool) -> floa
     total = 0.0
     for node in nodes:
         long = _LONG_SUM * (node.accumulator > 32)
-        total += _NODE * (1 + 2 * long) + (2 * _ADDER + long) * len(node.shaping)
+        bare = not node.shift and all(abs(t.real) + abs(t.imag) == 1 for t in node.taps)
+        total += _NODE / 2 if bare else _NODE * (1 + 2 * long)
+        total += (_ADDER + long) * (not bare and node.rounding == "half_even")
+        total += (2 * _ADDER + long) * len(node.shaping)
         for tap in node.taps:
             depths[tap.source] = max(depths[tap.source], tap.delay)
             if tap.bits:

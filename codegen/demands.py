@@ -13,7 +13,7 @@ from relaycancel.codegen.datapath import ADC, DAC
 from relaycancel.codegen.layout import ECHO, RESIDUAL
 from relaycancel.codegen.network import Network
 from relaycancel.codegen.plan import Demand
-from relaycancel.codegen.promises import Brief
+from relaycancel.codegen.promises import MAX_BIAS, Brief
 from relaycancel.codegen.response import UNIT
 from relaycancel.codegen.scaling import Budget
 from relaycancel.codegen.structures import Ends
@@ -92,6 +92,7 @@ class Demands:
             load,
             min(tolerance, room / peak) * step,
             self._budget(Budget(UNIT, worst, noise)),
+            MAX_BIAS / 4 / self.strictness,
             brief.options,
             prefer,
             spare,
@@ -132,6 +133,7 @@ class Demands:
             load,
             _CLIPPED_GAIN / size / step,
             self._budget(Budget(onward, self._room / 8, _MODEL_NOISE * (response.power + 1) / 12)),
+            MAX_BIAS * 0.7 / self.strictness,
             brief.options,
             None if brief.goals.recursive else "taps",
             2 * brief.options.reloadable,

@@ -62,6 +62,7 @@ def identifier(name: str) -> str:
     text = "_".join(re.findall(r"[A-Za-z0-9]+", bare))[:MAX_LENGTH].rstrip("_")
     if not text:
         return "relay"
-    if text[0].isdigit() or text.lower() in _WORDS or _PATTERNS.fullmatch(text.lower()):
+    taken = text.lower() in _WORDS or _PATTERNS.fullmatch(text.lower())
+    if taken or text[0].isdigit() or text == "TOP":  # Verilator's own outermost scope
         return f"relay_{text}"[:MAX_LENGTH].rstrip("_")
     return text

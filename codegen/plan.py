@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -32,7 +33,6 @@ from relaycancel.codegen.scaling import Budget, Gains, in_codes, scale
 from relaycancel.codegen.words import Analysis, sized, tie_offsets
 from relaycancel.synth.filters import Filter
 
-_BIAS = 2.5e-4  # LSB of the DAC, from all the nodes together
 _FINEST = 44  # the last rung
 _FREE_RUNGS = 10  # how far past the need the search goes while the cost stays the same
 _PRUNING_SHARE = 0.7  # of what the coefficients may be wrong by; their rounding gets the rest
@@ -57,6 +57,7 @@ class Demand:
     load: Callable[[Network, float], float]
     tolerance: float
     budget: Budget
+    bias: float  # that its ties may leave at the DAC, in LSB
     options: Options
     prefer: Literal["taps", "poles"] | None = None
     spare: int = 0
@@ -75,7 +76,9 @@ class Choice(NamedTuple):
 class Plan:
     """One structure with its signals scaled, and its coefficients still to be rounded."""
 
-    def __init__(self, demand: Demand, gains: Gains, shaping: dict[str, tuple[int, ...]]) -> None:
+    def __init__(
+        self, demand: Demand, gains: Gains, shaping: dict[str, tuple[int, ...]], flush: bool
+    ) -> None:
         self.demand, self.shaping, options = demand, shaping, demand.options
         self.scaling = scale(
             gains,
@@ -84,6 +87,7 @@ class Plan:
             demand.source_bits,
             options.signal_bits,
             spare_bits=options.reloadable,
+            flush=flush,
         )
         self.network = in_codes(gains.network, self.scaling.points)
         unit = {name: 2.0 ** self.scaling.points.get(name, 0) for name in (*gains.to, *gains.paths)}
@@ -155,14 +159,13 @@ class Plan:
         """Ties go up, which saves a processor two instructions, where no DAC would show it."""
         if self.demand.options.reloadable:
             return nodes
-        offsets = tie_offsets(nodes)
-        return [
-            replace(node, rounding="half_up")
-            if node.shift
-            and offsets[node.name] * self.scaling.offsets[node.name] < _BIAS / len(nodes)
-            else node
-            for node in nodes
-        ]
+        biases = {n: tie * self.scaling.offsets[n] for n, tie in tie_offsets(nodes).items()}
+        order = sorted(biases, key=lambda name: biases[name])
+        totals = accumulate(biases[name] for name in order)
+        cheap = {
+            name for name, total in zip(order, totals, strict=True) if total < self.demand.bias
+        }
+        return [replace(n, rounding="half_up") if n.shift and n.name in cheap else n for n in nodes]
 
     def _effect(self, stage: Stage, term: Term) -> float:
         """A bound on what dropping the term does to the response. A recursion's must stay."""
@@ -232,7 +235,8 @@ class Plan:
 
     def _cost(self, nodes: list[Node]) -> float:
         demand = self.demand
-        nodes = sized(_connected(nodes, demand.ends.source), self.ranges, demand.iq)
+        nodes = self._with_cheap_ties(_connected(nodes, demand.ends.source))
+        nodes = sized(nodes, self.ranges, demand.iq)
         return cost(nodes, demand.ends.source, demand.source_bits, demand.iq)
 
 

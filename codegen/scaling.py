@@ -73,8 +73,13 @@ def scale(
     source_bits: int,
     pinned_bits: int | None,
     spare_bits: int = 0,
+    flush: bool = False,
 ) -> Scaling:
-    """The fewest bits that keep the budget, or with ``pinned_bits`` all of those."""
+    """The fewest bits that keep the budget, or with ``pinned_bits`` all of those.
+
+    With ``flush``, the last inner signal has the output's own steps. The output is then a bare
+    clamp, and the noise that its rounding would have made goes to the budget.
+    """
     worst, power, offsets, sizes = {}, {}, {}, {}
     for stage in gains.network.stages[:-1]:
         name = stage.name
@@ -84,6 +89,10 @@ def scale(
         peak = PEAK_ROOM * gains.to[name] * 2 ** (source_bits - 1) + 1e-150
         sizes[name] = math.ceil(math.log2(peak)) + 1 + spare_bits  # the width at a point of 0
     most = {name: (pinned_bits or MAX_WIDTH) - size for name, size in sizes.items()}
+    if flush:
+        last = gains.network.stages[-2].name
+        most[last] = min(most[last], 0)
+        budget = budget._replace(power=budget.power + budget.after.power / 12)
 
     def loads(name: str, point: int) -> tuple[float, float]:
         lsb = 2.0**-point
@@ -102,6 +111,8 @@ def scale(
             share, noise = loads(name, 0)
             alone = math.ceil(math.log2(max(share, math.sqrt(noise), 1e-150)))
             points[name] = min(most[name], max(alone, 8 - sizes[name]))
+    if flush:
+        points[last] = most[last]
     while max(over := totals()) > 1 and (free := [n for n in points if points[n] < most[n]]):
         points[max(free, key=lambda name: worth(name, int(over[1] > over[0])))] += 1
     offsets = {name: offsets[name] * 2.0 ** -points[name] for name in points}

@@ -8,9 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from relaycancel.codegen import structures
-from relaycancel.codegen.datapath import (
-    Node,
-)
+from relaycancel.codegen.datapath import DAC, Node
 from relaycancel.codegen.network import Network
 from relaycancel.codegen.plan import Choice, Demand, Plan
 from relaycancel.codegen.response import NoDecayError
@@ -37,6 +35,13 @@ def cheapest(demand: Demand) -> list[Node] | None:
     return None
 
 
+def _may_be_flush(network: Network, demand: Demand) -> bool:
+    """Whether the output only passes the last inner signal on. The DAC's must round it."""
+    options, (*inner, output) = demand.options, network.stages
+    free = not (options.reloadable or options.signal_bits or output.name == DAC)
+    return free and bool(inner) and output.terms == ((inner[-1].name, 0, 1),)
+
+
 def _candidates(demand: Demand) -> Iterator[list[Plan]]:
     """Groups of plans. A later group is tried only if no earlier one will do."""
 
@@ -47,9 +52,9 @@ def _candidates(demand: Demand) -> Iterator[list[Plan]]:
                 gains = Gains(network, demand.ends.source)
             except NoDecayError:
                 continue
-            found.append(Plan(demand, gains, {}))
-            if shaping := gains.shaping(demand.budget.after):
-                found.append(Plan(demand, gains, shaping))
+            shaping = gains.shaping(demand.budget.after)
+            for flush in (False, True)[: 1 + _may_be_flush(network, demand)]:
+                found += [Plan(demand, gains, s, flush) for s in ({}, shaping)[: 1 + bool(shaping)]]
         return found
 
     network = structures.as_taps(demand.ideal, demand.ends)

@@ -19,6 +19,7 @@ from relaycancel.codegen.names import identifier
         ("COM1", "relay_COM1"),
         ("clk", "relay_clk"),
         ("s_axis_tdata", "relay_s_axis_tdata"),
+        ("TOP", "relay_TOP"),
         ("<b>", "b"),
         ("__a__b", "a_b"),
         ("中継", "relay"),
