@@ -21,6 +21,7 @@ _BUFFERS = 0x3000_0000
 _STACK = range(0x2F00_0000, 0x2F10_0000)
 # No filter that can be designed comes near this many instructions a sample.
 MAX_INSTRUCTIONS = 5_000_000
+MAX_SECONDS = 600
 
 
 class Emulation(NamedTuple):
@@ -77,7 +78,7 @@ def stack_depth(program: Program, adc: Array, block: int = 0) -> int:
 
 
 class Machine:
-    """A CPU with the program loaded."""
+    """A CPU with the program loaded, for one run. Without hooks it counts nothing, and is fast."""
 
     def __init__(self, program: Program) -> None:
         import unicorn
@@ -120,7 +121,7 @@ class Machine:
         self.cpu.reg_write(self.stack_pointer, _STACK.stop)
         self.cpu.reg_write(self._link, _RETURN | self.arm)  # an odd address keeps Thumb state
         try:
-            self.cpu.emu_start(self.program.entry, _RETURN)
+            self.cpu.emu_start(self.program.entry, _RETURN, timeout=MAX_SECONDS * 1_000_000)
         except UcError as error:
             raise FirmwareError(f"the C crashed on the {self.program.cpu}: {error}") from None
         if self.cpu.reg_read(self._counter) != _RETURN:

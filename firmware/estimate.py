@@ -11,7 +11,7 @@ from relaycancel.codegen.datapath import Datapath
 from relaycancel.codegen.plants import Trace
 from relaycancel.codegen.vectors import vectors
 from relaycancel.firmware import compilers, cross
-from relaycancel.firmware.emulator import emulate, stack_depth
+from relaycancel.firmware.emulator import Machine, emulate, stack_depth
 from relaycancel.firmware.errors import FirmwareError
 from relaycancel.firmware.sums import multiplies, reach
 from relaycancel.synth.systems import Array
@@ -49,28 +49,30 @@ def estimate(
     log = logging.getLogger("relaycancel")
     log.info("Compiling %s for the %s", source.name, cpu)
     program = cross.build(source, datapath.lanes, cpu, compiler)
-    expected = vectors(datapath, SAMPLES + reach(datapath) // BLOCK * BLOCK)
-    log.info("Emulating %d samples", len(expected.adc))
+    blocks = {0: "step", BLOCK: "block"} if program.has_block else {0: "step"}
+    products = multiplies(datapath)
+    # Counting is slow, and the count depends on the data only through saturation.
+    counted = vectors(datapath, SAMPLES if products < 500 else 2 * BLOCK)
+    checked = vectors(datapath, SAMPLES + reach(datapath) // BLOCK * BLOCK)
+    log.info("Emulating %d samples", len(checked.adc))
 
-    stepped = emulate(program, expected.adc)
-    _compare(stepped.dac, expected, f"{name}_step on the {cpu}")
-    stack = stack_depth(program, expected.adc[:4])
-    mean = None
-    if program.has_block:
-        blocked = emulate(program, expected.adc, BLOCK)
-        _compare(blocked.dac, expected, f"{name}_block on the {cpu}")
-        stack = max(stack, stack_depth(program, expected.adc[:4], 4))
-        mean = round(sum(blocked.instructions) / len(blocked.dac), 1)
+    calls, stack = {}, 0
+    for block, function in blocks.items():
+        what = f"{name}_{function} on the {cpu}"
+        dac, calls[function] = emulate(program, counted.adc, block)
+        _compare(dac, counted, what)
+        _compare(Machine(program).run(checked.adc, block), checked, what)
+        stack = max(stack, stack_depth(program, counted.adc[:2], min(block, 2)))
     return Estimate(
         cpu,
         program.compiler,
-        max(stepped.instructions),
-        mean,
-        multiplies(datapath),
+        max(calls["step"]),
+        round(sum(calls["block"]) / len(counted.adc), 1) if program.has_block else None,
+        products,
         program.flash,
         program.ram,
         stack,
-        len(expected.adc),
+        len(checked.adc),
     )
 
 

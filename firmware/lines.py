@@ -63,7 +63,7 @@ class Line:
             return self.now
         return f"{self.signal}_pair" if self.lanes == 2 else f"(int16_t){self.now}"
 
-    def place(self, head: str, delay: int) -> str:
+    def place(self, head: str, delay: int | str) -> str:
         """An expression for the place in the ring that lies so far after a head."""
         if self.size.bit_count() == 1:
             return f"({head} + {delay}) & {self.size - 1}"
@@ -96,7 +96,7 @@ def lay_out(datapath: Datapath, sums: list[Sum]) -> dict[str, Line]:
     spans: dict[str, list[tuple[int, int]]] = {ADC: [], **{item.node.name: [] for item in sums}}
     for item in sums:
         for run in item.runs:
-            spans[run.source].append((run.first, run.last))
+            spans[run.source].append((run.last if run.scattered else run.first, run.last))
         for tap in item.powers:
             spans[tap.source].append((tap.delay, tap.delay))
     return {

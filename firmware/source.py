@@ -19,7 +19,7 @@ IN_REGISTERS = 6
 
 
 class Table(NamedTuple):
-    """The coefficients of one run."""
+    """An array of constants."""
 
     declaration: str
     comment: str
@@ -67,6 +67,7 @@ def describe(datapath: Datapath, name: str) -> dict[str, Any]:
         "multiplies": multiplies(datapath),
         "members": members or [("uint32_t unused", "the filter has no memory")],
         "tables": [_table(item, run) for item, run in runs],
+        "delays": [_delays(run) for _, run in runs if run.scattered],
         "table_address": "&state->bank[state->active]" if reload else "&designed",
         "reload": reload,
         "kernels": [k for k in kernels if not k.vector],
@@ -118,6 +119,11 @@ def _table(item: Sum, run: Run) -> Table:
         f"{run.name}: on {run.source}, {delays}, in units of 2^{run.shift - item.node.shift}",
         rows(values),
     )
+
+
+def _delays(run: Run) -> Table:
+    array = f"uint{16 if run.last < 1 << 16 else 32}_t {run.name}_delays[{len(run.taps)}]"
+    return Table(array, f"The delays of {run.name}.", rows([str(tap.delay) for tap in run.taps]))
 
 
 def _slots(datapath: Datapath, runs: list[tuple[Sum, Run]]) -> list[Slot]:

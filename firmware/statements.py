@@ -8,7 +8,7 @@ from relaycancel.codegen.datapath import ADC, Datapath, Node, Tap, signed_bits
 from relaycancel.firmware.lines import Line
 from relaycancel.firmware.sums import DENSE, Run, Sum, word
 
-# A run longer than this becomes a loop, with so many taps in each turn.
+# Taps in each turn of a loop, all loops of a node together, and the most in any one.
 UNROLLED = 64
 TURN = 16
 
@@ -95,7 +95,7 @@ class Step:
         body = []
         for run in item.runs:
             body += self._each(f"sum{{}} <<= {scale - run.shift};") if run.shift < scale else []
-            body += self._run(run, item.bits)
+            body += self._run(run, item)
             scale = run.shift
         body += self._each(f"sum{{}} <<= {scale};") if scale else []
         body += self._each(f"sum{{}} += {_unsigned(late, item.bits)};") if late else []
@@ -127,11 +127,15 @@ class Step:
             return self.lines[signal].now
         return "{}[{}]".format(*self._place(signal, delay))
 
-    def _run(self, run: Run, bits: int) -> list[str]:
+    def _run(self, run: Run, item: Sum) -> list[str]:
         line = self.lines[run.source]
         operation = "cmac" if run.complex else "rmac" if self.iq else "mac"
-        kernel = Kernel(operation, bits, run.bits, line.bits)
+        kernel = Kernel(operation, item.bits, run.bits, line.bits)
         count = len(run.taps)
+        if run.scattered:
+            sample = f"{line.array}[{line.place(line.head, f'{run.name}_delays[k]')}]"
+            return _loop(count, 1, [self._call(kernel, f"c->{run.name}[k]", sample)])
+        turn = min(TURN, max(2, UNROLLED // len(item.runs) // 2 * 2)) if item.looped else count
         # The present sample of a short line is not in its array yet.
         start = int(run.first == 0 and (count < DENSE or not line.size))
         present = line.stored if self.iq else line.now
@@ -144,10 +148,10 @@ class Step:
             function = self._use(kernel._replace(operation=f"v{operation}"))
             call = f"{function}(sum, &c->{run.name}[{start}], &{array}[{index}], {vectored});"
             out += ["#if USE_HELIUM", call if self.iq else f"sum = {call}", "#else"]
-            out += [*self._taps(run, kernel, start, start + vectored), "#endif"]
-        return out + self._taps(run, kernel, start + vectored, count)
+            out += [*self._taps(run, kernel, start, start + vectored, turn), "#endif"]
+        return out + self._taps(run, kernel, start + vectored, count, turn)
 
-    def _taps(self, run: Run, kernel: Kernel, start: int, stop: int) -> list[str]:
+    def _taps(self, run: Run, kernel: Kernel, start: int, stop: int, turn: int) -> list[str]:
         """The products of the run's taps from start to stop, whose samples are in memory."""
         if start == stop:
             return []
@@ -167,15 +171,11 @@ class Step:
                     out.append(self._call(kernel, tap, sample))
             return out
 
-        if stop - start <= UNROLLED:
+        if stop - start < 2 * turn:
             return products(start, stop)
-        looped = (stop - start) // TURN * TURN
-        return [
-            f"for (size_t k = 0; k < {looped}; k += {TURN}) {{",
-            *(f"    {statement}" for statement in products(start, start + TURN, "k + ")),
-            "}",
-            *products(start + looped, stop),
-        ]
+        looped = (stop - start) // turn * turn
+        body = products(start, start + turn, "k + ")
+        return _loop(looped, turn, body) + products(start + looped, stop)
 
     def _call(self, kernel: Kernel, tap: str, sample: str) -> str:
         function = self._use(kernel.scalar if kernel.operation == "mac" else kernel)
@@ -273,6 +273,11 @@ class Step:
         places[0] = line.now
         pairs = reversed(range(0, line.depth - 1, 2))
         return out + [f"{push}(&{places[k + 1]}, {places[k]});" for k in pairs]
+
+
+def _loop(count: int, turn: int, body: list[str]) -> list[str]:
+    head = f"for (size_t k = 0; k < {count}; {'k++' if turn == 1 else f'k += {turn}'}) {{"
+    return [head, *(f"    {statement}" for statement in body), "}"]
 
 
 def _bias(node: Node) -> int:

@@ -13,18 +13,25 @@ from relaycancel.codegen.datapath import ADC, DAC, Datapath, Node, Tap, signed_b
 
 # From this many adjacent taps on, treating them alike (loops, vectors) beats special cases.
 DENSE = 4
+# A node with more taps than this is written as loops: straight code would fill the flash, and
+# take minutes to compile. There, runs shorter than a loop is worth share one, and a list of delays.
+STRAIGHT = 96
+LOOPED = 16
+
+Numbered = list[tuple[int, Tap]]  # taps, each with its place in the node
 
 
 @dataclass(frozen=True)
 class Run:
-    """Taps at adjacent delays of one signal, with one shift. One array holds the coefficients."""
+    """Taps on one signal with one shift, at adjacent delays unless ``scattered``."""
 
-    name: str
+    name: str  # of the array of its coefficients
     taps: tuple[Tap, ...]
     places: tuple[int, ...]  # of the taps in their node
     complex: bool
     bits: int  # 16 or 32: what the coefficients fit in
     storage: int  # their type in memory: 16 only beside 16-bit samples, where pairs pay
+    scattered: bool
 
     @property
     def source(self) -> str:
@@ -55,6 +62,10 @@ class Sum:
     @property
     def taps(self) -> list[Tap]:
         return [*(tap for run in self.runs for tap in run.taps), *self.powers]
+
+    @property
+    def looped(self) -> bool:
+        return len(self.taps) > STRAIGHT
 
     @property
     def shaping(self) -> tuple[int, ...]:
@@ -111,10 +122,12 @@ def _sum(node: Node, datapath: Datapath) -> Sum:
     numbered = sorted(
         _fold(numbered, datapath), key=lambda x: (-x[1].shift, x[1].source, x[1].delay)
     )
+    numbered = list(_merged(numbered, datapath))
 
-    groups: list[list[tuple[int, Tap]]] = []
+    groups: list[Numbered] = []
     powers: list[Tap] = []
-    for group in _adjacent(numbered):
+    adjacent = _adjacent(numbered)
+    for group in _gathered(adjacent) if len(numbered) > STRAIGHT else adjacent:
         if len(group) >= DENSE:
             groups.append(group)
             continue
@@ -130,7 +143,8 @@ def _sum(node: Node, datapath: Datapath) -> Sum:
         size = word(max(map(_bits, taps)))
         storage = max(size, word(datapath.width(taps[0].source)))
         is_complex = datapath.iq and any(tap.imag or tap.bits for tap in taps)
-        runs.append(Run(f"{node.name}_taps{number}", taps, places, is_complex, size, storage))
+        gaps = any(tap.delay != taps[0].delay + k for k, tap in enumerate(taps))
+        runs.append(Run(f"{node.name}_taps{number}", taps, places, is_complex, size, storage, gaps))
     # A term shifted past the top of a wrapping sum adds nothing to it.
     return Sum(
         node,
@@ -140,7 +154,7 @@ def _sum(node: Node, datapath: Datapath) -> Sum:
     )
 
 
-def _fold(numbered: list[tuple[int, Tap]], datapath: Datapath) -> Iterator[tuple[int, Tap]]:
+def _fold(numbered: Numbered, datapath: Datapath) -> Iterator[tuple[int, Tap]]:
     """Move the constants' shifts into them, unless that costs more than shifting the sum."""
 
     def key(item: tuple[int, Tap]) -> tuple[str, int, bool]:
@@ -156,13 +170,44 @@ def _fold(numbered: list[tuple[int, Tap]], datapath: Datapath) -> Iterator[tuple
         yield from zip(places, taps, strict=True)
 
 
-def _adjacent(numbered: list[tuple[int, Tap]]) -> Iterator[list[tuple[int, Tap]]]:
+def _merged(numbered: Numbered, datapath: Datapath) -> Iterator[tuple[int, Tap]]:
+    """Add up the constants on one wide sample. A pole near 1 comes as a power of two and a rest."""
+    for _, group in groupby(numbered, lambda x: (x[1].shift, x[1].source, x[1].delay)):
+        items = list(group)
+        place, first = items[0]
+        real, imag = (sum(getattr(tap, part) for _, tap in items) for part in ("real", "imag"))
+        total = replace(first, real=real, imag=imag)
+        if (
+            any(tap.bits for _, tap in items)
+            or datapath.width(first.source) <= 16
+            or _bits(total) > 31
+        ):
+            yield from items
+        elif real or imag:
+            yield place, total
+
+
+def _adjacent(numbered: Numbered) -> Iterator[Numbered]:
     def key(entry: tuple[int, tuple[int, Tap]]) -> tuple[int, str, int]:
         rank, (_, tap) = entry
         return tap.shift, tap.source, tap.delay - rank
 
     for _, entries in groupby(enumerate(numbered), key):
         yield [item for _, item in entries]
+
+
+def _gathered(runs: Iterator[Numbered]) -> Iterator[Numbered]:
+    """The same runs, with the short ones of a signal joined if there are enough for a loop."""
+    for _, group in groupby(runs, lambda run: (run[0][1].shift, run[0][1].source)):
+        short = []
+        for run in group:
+            if len(run) < LOOPED:
+                short.append(run)
+            else:
+                yield run
+        joined = [item for run in short for item in run]
+        # Only a ring can be read at a listed delay, and so long a line is always one.
+        yield from [joined] if len(joined) >= LOOPED and joined[-1][1].delay >= LOOPED else short
 
 
 def _kind(tap: Tap, iq: bool) -> str:

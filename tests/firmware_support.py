@@ -35,6 +35,11 @@ def dense(count, bits, adc_bits=16, iq=False, turn=True, first=0, held=False):
 
 
 _LOW = -(1 << 31)
+_ECHOES = [
+    Tap(ADC, 47 * echo + k, 31 * k - 200, 9 * echo, bits=10 * (k % 2))
+    for echo in range(1, 24)
+    for k in range(echo)
+]
 _SHIFTED = [Tap(ADC, k, 101 - 70 * k, 9 * k, shift=5 * k, bits=9) for k in range(4)]
 
 DATAPATHS = HAND_MADE | {
@@ -53,6 +58,8 @@ DATAPATHS = HAND_MADE | {
     "real_32x32_on_iq": dense(9, 18, 18, iq=True, turn=False),
     "loop": dense(2003, 16),
     "loop_iq": dense(131, 18, iq=True, first=300, held=True),
+    "half_band": sized([node(DAC, [(ADC, 2 * k, 97 - 3 * k) for k in range(120)], 11, 16)]),
+    "many_echoes": sized([node(DAC, _ECHOES, 13, 16)], iq=True),
     "far": sized([node(DAC, [(ADC, 0, 77), (ADC, 29_999, -99), (ADC, 30_000, 45)], 8, 16)]),
     "comb": sized([node(DAC, [(ADC, 0, 1), (ADC, 127, -3), (DAC, 500, 1)], 1, 16)]),
     "shifted_registers": sized([node(DAC, _SHIFTED, 23, 16)], iq=True),
@@ -62,6 +69,10 @@ DATAPATHS = HAND_MADE | {
     "clamps_from_64_bits": sized([node(DAC, [(ADC, 0, 1 << 20), (ADC, 1, 77_777)], 0, 32)], False),
     "full_words": sized([node(DAC, [(ADC, 0, -1), (ADC, 1, 0, 1)], 0, 32)], True, 32),
     "repeated_tap": sized([node(DAC, [(ADC, 1, 300), (ADC, 1, -77), (ADC, 2, 0)], 8, 16)]),
+    "split_taps": sized(
+        [node(DAC, [Tap(ADC, 1, 1, shift=17), (ADC, 1, -77), (ADC, 2, 5), (ADC, 2, -5)], 18, 20)],
+        adc_bits=20,
+    ),
     "unused_node": sized(
         [node("spare", [Tap(ADC, 9, 5, bits=8)]), node(DAC, [Tap(ADC, 0, 5, bits=8)], 3, 16)]
     ),

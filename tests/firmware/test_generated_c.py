@@ -133,8 +133,9 @@ def test_a_long_delay_is_stored_about_once(tmp_path):
     assert 60_000 < int(run_main(tmp_path, main)) < 60_100
 
 
-def test_a_long_line_is_a_loop():
-    assert generate(DATAPATHS["loop"], "dut")["dut.c"].count("mac") < 40
+@pytest.mark.parametrize("name", ["loop", "half_band"])
+def test_many_taps_become_a_loop(name):
+    assert generate(DATAPATHS[name], "dut")["dut.c"].count("mac") < 40
 
 
 def test_multiplies_leave_out_zeros_and_powers_of_two():
