@@ -1,20 +1,20 @@
 // Properties of the stream ports. The test pastes them into the generated module, and defines
 // LATENCY, INTERVAL, ROOM, DEPTH and, for a core that only passes its input on, IDENTITY.
 
-// The samples so far, counted modulo 256: taken, due at the output, and delivered.
-reg [7:0] f_taken = 0, f_due = 0, f_delivered = 0;
+// The samples so far, counted modulo 32: taken, due at the output, and delivered.
+reg [4:0] f_taken = 0, f_due = 0, f_delivered = 0;
 reg [`LATENCY+`INTERVAL:1] f_past = 0;
 wire f_takes = s_axis_tvalid && s_axis_tready;
 wire f_delivers = m_axis_tvalid && m_axis_tready;
 wire [`LATENCY+`INTERVAL:0] f_age = {f_past, f_takes};
-wire [7:0] f_inside = f_taken - f_delivered, f_waiting = f_due - f_delivered;
+wire [4:0] f_inside = f_taken - f_delivered, f_waiting = f_due - f_delivered;
 
 // One sample, any one, is followed from end to end.
-(* anyconst *) reg [7:0] f_chosen;
+(* anyconst *) reg [4:0] f_chosen;
 reg [$bits(result)-1:0] f_word;
 reg f_was_stalled = 0;
 reg [$bits(result)-1:0] f_stalled_word;
-wire [7:0] f_place = f_chosen - f_delivered;
+wire [4:0] f_place = f_chosen - f_delivered;
 
 always @(posedge clk) begin
   f_past <= rst ? 0 : f_age;
@@ -31,7 +31,7 @@ always @(posedge clk) begin
 end
 
 integer f_clock;
-reg [7:0] f_busy, f_recent;
+reg [4:0] f_busy, f_recent;
 always @* begin
   f_busy = 0;
   f_recent = 0;
