@@ -53,7 +53,8 @@ def accuracy():
 
 
 def cost():
-    print("\n| Station | `Loop`, µs a sample | `stability`, s |\n|---|---|---|")
+    print("\n| Canceler | Echoes | Longest delay, samples | `Loop`, µs a sample ", end="")
+    print("| Stability and margins, s |\n|---|---|---|---|---|")
     filters = {"rx_filter": butterworth(2, 0.25), "tx_filter": butterworth(2, 0.25), "iq": True}
     for echoes, longest in ((1, 40), (1, 4000), (32, 40), (32, 4000)):
         delays = np.linspace(longest, 4, echoes) + 0.37
@@ -69,8 +70,8 @@ def cost():
             middle = time.process_time()
             stability(station, filter)
             step, verdict = (middle - start) / loop.samples, time.process_time() - middle
-            name = f"{station.canceler}, {echoes} × echo, up to {longest} samples late"
-            print(f"| {name} | {1e6 * step:.0f} | {verdict:.2f} |", flush=True)
+            name = f"{station.canceler} | {echoes} | {longest}"
+            print(f"| {name} | {1e6 * step:.0f} | {verdict:.2g} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def reduced_filter(system: StateSpace, error: float) -> Filter:
     poles = poles[np.abs(poles) > ring]
     sections = tuple(Section((1.0,), tuple(factor)) for factor in _spread_factors(poles, real))
     recursion, theta = Filter((Branch(0, sections),)), 2 * np.pi * np.arange(count) / count
-    taps = np.fft.ifft(frequency_response(small, theta)[:, 0, 0] / recursion.response(theta))
+    taps: Array = np.fft.ifft(frequency_response(small, theta)[:, 0, 0] / recursion.response(theta))
     fine = np.concatenate([np.linspace(-np.pi, np.pi, 8 * count), np.angle(poles)])
     effects = np.abs(taps) * np.abs(recursion.response(fine)).max()
     order = np.argsort(effects)
@@ -61,7 +61,7 @@ def _truncated(system: StateSpace, error: float) -> StateSpace:
 def _gramian_factor(a: Array, c: Array) -> Array:
     """R with RᴴR = Σ (c aᵏ)ᴴ (c aᵏ), by doubling. Forming the sum would halve the digits."""
     for _ in range(40):
-        c, a = np.linalg.qr(np.vstack([c, c @ a]), mode="r"), a @ a
+        c, a = np.linalg.qr(np.vstack([c, c @ a])).R, a @ a
         if np.abs(a).max() < 1e-20:
             break
     return c

@@ -2,6 +2,7 @@
 
 Both relays give ``advance(n, u)``, which takes DAC value n and returns ADC input n + 1, and
 ``output(dac)``, the relay's output as coefficients on ``mesh`` with a row for each sample.
+One that ``runs_away`` is too unstable to take a single step.
 """
 
 from __future__ import annotations
@@ -60,7 +61,7 @@ class FeedbackRelay:
         self.first = self._heard[0]
         pulse = pulse_response(station, signal.samples + 1)
         self._echo = Convolver(pulse[1:], signal.samples, unit.iq)
-        self.level = max(1.0, float(np.abs(pulse).sum()))
+        self.echo_gain = float(np.abs(pulse).sum())
 
     def advance(self, n: int, value: complex) -> complex:
         return self._heard[n + 1] + self._echo.step(n, value)
@@ -80,7 +81,7 @@ class FeedforwardRelay:
     the input's direct share, and the DAC value. Each row is one matrix times earlier entries.
     """
 
-    delay, level = 0.0, 1.0
+    delay, echo_gain = 0.0, 0.0
 
     def __init__(self, station: Station, signal: Signal) -> None:
         self.aliases = aliases = aliases_of(station)
@@ -92,10 +93,11 @@ class FeedforwardRelay:
         budget = min(budget, _MOST_VALUES // signal.samples)
         self.mesh = mesh = Mesh(steps, _echoed(steps, aliases), poles, budget)
         self.runs_away = _outruns_the_mesh(station, aliases)
-        self._matrix, lags, columns, through = (
-            _Recurrence(aliases, mesh).solve() if not self.runs_away else _IDLE
-        )
-        self._width, self._lead = max(len(self._matrix) + 1, mesh.size), int(lags.max())
+        self.first: complex = 0.0
+        if self.runs_away:
+            return
+        self._matrix, lags, columns, through = _Recurrence(aliases, mesh).solve()
+        self._width, self._lead = len(self._matrix) + 1, int(lags.max())
         self._offsets = (self._lead - lags) * self._width + columns
         self._rows = np.zeros((self._lead + signal.samples, self._width), self._matrix.dtype)
         # Until its turn comes, a row holds the input in the place of y.
@@ -111,9 +113,6 @@ class FeedforwardRelay:
 
     def output(self, dac: Array) -> Array:
         return self._rows[self._lead :][: len(dac), : self.mesh.size]
-
-
-_IDLE = np.zeros((0, 0), complex), np.zeros(1, int), np.zeros(1, int), 0.0
 
 
 class _Recurrence:
@@ -205,7 +204,8 @@ def _echoed(steps: list[float], aliases: Aliases) -> Iterator[float]:
         for system, delays, amplitudes in aliases.groups
         for delay, amplitude in zip(delays, amplitudes, strict=True)
     ]
-    queue, seen = [(-1.0, step % 1) for step in steps], set()
+    queue = [(-1.0, step % 1) for step in steps]
+    seen: set[int] = set()
     while queue and len(seen) < 1000:
         sharpness, phase = heapq.heappop(queue)
         if (key := round(phase / SAME_INSTANT) % round(1 / SAME_INSTANT)) not in seen:

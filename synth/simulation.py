@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from relaycancel.synth.errors import InputError
 from relaycancel.synth.filters import Filter
+from relaycancel.synth.levels import worst_gain
 from relaycancel.synth.ofdm import Ofdm
 from relaycancel.synth.pulse import path_filter
 from relaycancel.synth.relays import Convolver, FeedbackRelay, FeedforwardRelay
@@ -97,7 +98,9 @@ class Loop:
         kind = FeedbackRelay if station.canceler == "feedback" else FeedforwardRelay
         self._relay: FeedbackRelay | FeedforwardRelay = kind(station, signal)
         self.diverged = self._relay.runs_away
-        self._limit = DIVERGED * station.peak * self._relay.level
+        unit, limit = self._relay.unit, DIVERGED * station.peak
+        self._dac_limit = limit / worst_gain(unit.tx_filter)
+        self._adc_limit = limit * (worst_gain(unit.rx_filter) + self._relay.echo_gain)
         self._next: complex = self._relay.first
         self._adc: list[complex] = []
         self._dac: list[complex] = []
@@ -112,7 +115,7 @@ class Loop:
             return
         value = value if self.station.iq else value.real
         after = self._relay.advance(len(self._dac), value)
-        if abs(after) <= self._limit:
+        if abs(after) <= self._adc_limit and abs(value) <= self._dac_limit:
             self._adc.append(self._next)
             self._dac.append(value)
             self._next = after

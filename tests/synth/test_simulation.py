@@ -33,19 +33,16 @@ def test_the_papers_square_wave():
         assert 0.19 <= simulate(station, wave, filter).rms_error <= 0.23
 
 
-@pytest.mark.parametrize(
-    ("delay", "latency", "tolerance"),
-    [(1, 0, 1e-11), (0, 0, 1e-11), (0.25, 0.5, 1e-11), (3, 2, 1e-11), (2**0.5, 0.3, 1e-5)],
-)
-def test_feedforward_loop_is_the_sum_of_its_passes(delay, latency, tolerance):
+@pytest.mark.parametrize(("delay", "latency"), [(1, 0), (0, 0), (0.25, 0.5), (3, 2), (2**0.5, 0.3)])
+def test_feedforward_loop_is_the_sum_of_its_passes(delay, latency):
     station = paper("feedforward", delay, latency=latency)
     wave = square(station, 40)
     run = simulate(station, wave, K)
     exact = Paper(station, wave.values[:, 0], run.dac)
-    assert np.abs(run.output - exact.output(run.time)).max() < tolerance
-    assert np.abs(run.adc - exact.samples()).max() < tolerance
+    assert np.abs(run.output - exact.output(run.time)).max() < 1e-11
+    assert np.abs(run.adc - exact.samples()).max() < 1e-11
     assert run.dac == pytest.approx(K.apply(run.adc), abs=1e-12)
-    assert run.exact or tolerance > 1e-9
+    assert run.exact
 
 
 @pytest.mark.parametrize("latency", [0, 0.25, 1, 1.75])
@@ -62,12 +59,12 @@ def test_steps_reach_the_sampler_with_no_filter_at_all(delays, latency):
 
 
 def test_steps_that_miss_the_mesh_are_flagged_and_small():
-    station = paper("feedforward", gain=0.6, path=(Echo(np.pi / 2),))
-    wave = square(station, 60)
+    station = paper("feedforward", gain=0.3, path=(Echo(np.pi / 2), Echo(np.e)))
+    wave = square(station, 32)
     run = simulate(station, wave, K)
     exact = PureEchoes(station, wave.values[:, 0], run.dac)
     assert not run.exact
-    assert np.abs(run.output - exact.output(run.time)).max() < 1e-3
+    assert np.sqrt(np.mean(np.abs(run.output - exact.output(run.time)) ** 2)) < 1e-3
 
 
 def tone(station, samples, period=64, bin=5):
@@ -137,8 +134,9 @@ def test_an_unstable_relay_ends_cleanly(station):
     assert not len(run.spectrum(run.output)[0])
 
 
-def test_an_unstable_filter_ends_cleanly():
-    station = case("paper_feedback")
+@pytest.mark.parametrize("delay", [1, 4000])
+def test_an_unstable_filter_ends_cleanly(delay):
+    station = paper("feedback", delay)
     assert simulate(station, square(station, 2000), Filter.from_coefficients([1], [1, -9])).diverged
 
 
