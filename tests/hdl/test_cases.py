@@ -48,7 +48,8 @@ def test_a_reload_in_the_closed_loop_cancels_the_changed_path(tmp_path, name):
     model.reload(new.quantised.datapath)
     assert np.array_equal(dac[swapped:], model.run(adc[swapped:]))
 
-    # The old coefficients are far from a canceler built for this path. The new ones settle on it.
-    ideal = drive(Model(new.quantised.datapath).step, plant).dac
-    before, after = (np.std((dac - ideal)[part]) for part in (np.s_[:swapped], np.s_[-200:]))
-    assert after < 3 and after < before / 20
+    # The old coefficients are far from a canceler built for this path, and the new ones settle on
+    # it. Two runs may round apart, but each keeps within the proven bound of floating point.
+    distance = np.abs(dac - drive(Model(new.quantised.datapath).step, plant).dac)
+    before, after = distance[:swapped].max(), distance[-200:].max()
+    assert after <= 2 * new.quantised.closed_loop_error and after < before / 10
