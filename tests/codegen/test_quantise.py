@@ -185,7 +185,7 @@ def test_the_proofs_catch_a_spoilt_datapath():
         "promise 3": changed(
             result.datapath, "echo", taps=louder, shift=echo.shift + 8, accumulator=64
         ),
-        "promise 4 .*bias": changed(result.datapath, "echo", rounding="half_up"),
+        "promise 4 .*bias": changed(result.datapath, DAC, rounding="half_up"),
     }
     for message, datapath in spoilt.items():
         with pytest.raises(InfeasibleError, match=message):
