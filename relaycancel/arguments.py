@@ -9,7 +9,6 @@ from typing import NoReturn
 from relaycancel import __version__, fit_command, starter
 from relaycancel.firmware.targets import CPUS
 from relaycancel.hdl.families import FAMILIES
-from relaycancel.hdl.tools import SIMULATORS
 from relaycancel.synth.errors import InputError
 
 Parser = argparse.ArgumentParser
@@ -101,7 +100,7 @@ def _folder(command: Parser) -> None:
 def _checks(command: Parser) -> None:
     add = command.add_argument
     add("--only", choices=("c", "hdl"), help="check one back end, and report the other as skipped")
-    add("--simulator", choices=SIMULATORS, help="for the Verilog (default: verilator)")
+    add("--simulator", metavar="NAME", help="verilator (default) or icarus")
     add("--waveform", metavar="FILE", help="write the core's signals to a .vcd file")
     add("--samples", type=int, metavar="N", help="in each run (default: enough for every echo)")
 

@@ -186,7 +186,7 @@ def core_timing(spec: Spec) -> Timing:
 def fit_warnings(spec: Spec, loop: Stability) -> list[str]:
     if spec.fit_error is None or loop.margin >= spec.fit_error:
         return []
-    error, margin = wording.percent(spec.fit_error), wording.percent(loop.margin)
+    error, margin = wording.percent(spec.fit_error), wording.margin(loop.margin)
     feedback = spec.station is not None and spec.station.canceler == "feedback"
     cure = f"set design.path_tolerance to {error} or more" if feedback else "lower relay.gain"
     return [

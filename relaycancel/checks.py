@@ -137,8 +137,9 @@ class ClosedLoop:
 
     def linear_until(self, trace: Trace) -> int:
         """The bound holds until something clips. Derived full scales promise that nothing does."""
-        clipped = np.flatnonzero(clips(self.quantised, trace)) if self.may_clip else ()
-        return int(clipped[0]) if len(clipped) else len(trace.dac)
+        if self.may_clip and (clipped := clips(self.quantised, trace)).any():
+            return int(clipped.argmax())
+        return len(trace.dac)
 
 
 Stimulus = OpenLoop | ClosedLoop

@@ -32,10 +32,11 @@ class Estimate:
         return self.fpga is None or self.fpga.meets is not False
 
     def to_json(self) -> dict[str, Any]:
-        data: dict[str, Any] = {}
-        for part in filter(None, (self.fpga, self.cpu)):
-            data |= part.to_json()
-        return data | {"warnings": list(self.warnings)}
+        return {
+            **(self.fpga.to_json() if self.fpga else {}),
+            **(self.cpu.to_json() if self.cpu else {}),
+            "warnings": list(self.warnings),
+        }
 
     def summary(self) -> str:
         parts = [_of_fpga(self.fpga)] if self.fpga else []

@@ -145,7 +145,7 @@ def _tiles(built: DesignFile) -> list[Tile]:
     gain = wording.decibels(canceler.uncancelled_norm or 0, canceler.norm)
     baseline = "no output at all" if station.canceler == "feedback" else "no canceler"
     change = "Error lowered by" if gain >= 0 else "Error RAISED by"
-    margin = wording.percent(loop.margin) if loop.margin < LARGEST_MARGIN else "any"
+    margin = wording.margin(loop.margin) if loop.margin < LARGEST_MARGIN else "any"
     return [
         Tile(
             "Error norm", f"{canceler.norm:.4g}", wording.above_bound(canceler.norm, canceler.bound)

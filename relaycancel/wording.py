@@ -55,8 +55,18 @@ def number(value: float) -> str:
 
 def upper(bound: float) -> str:
     """Three digits of an upper bound, rounded up so that it stays one."""
-    step = 10.0 ** (math.floor(math.log10(bound)) - 2) if bound > 0 else 1.0
+    step = _third_digit(bound)
     return number(math.ceil(bound / step - 1e-6) * step)
+
+
+def margin(fraction: float) -> str:
+    """In per cent, rounded down so that it stays true."""
+    step = _third_digit(fraction)
+    return percent(math.floor(fraction / step + 1e-6) * step)
+
+
+def _third_digit(value: float) -> float:
+    return 10.0 ** (math.floor(math.log10(value)) - 2) if value > 0 else 1.0
 
 
 def percent(fraction: float) -> str:
@@ -134,10 +144,9 @@ def above_bound(norm: float, bound: float) -> str:
 
 
 def margins(loop: Stability) -> str:
-    flat = "any" if loop.gain_margin >= LARGEST_MARGIN else f"a {percent(loop.gain_margin)}"
-    error = "any path error" if loop.margin >= LARGEST_MARGIN else ""
-    error = error or f"a path error of {percent(loop.margin)}"
-    return f"survives {error}, or {flat} change of the path's gain alone"
+    flat = "any" if loop.gain_margin >= LARGEST_MARGIN else f"a {margin(loop.gain_margin)}"
+    error = "any error" if loop.margin >= LARGEST_MARGIN else f"an error of {margin(loop.margin)}"
+    return f"survives {error} in the path, or {flat} change of its gain alone"
 
 
 def size(filter: Filter) -> str:

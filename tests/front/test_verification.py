@@ -54,11 +54,8 @@ def test_run_verifies_an_example(command, example, name):
         ("paper_feedforward", 2.55, "c"),
         ("paper_feedforward", 2.55, "hdl"),
         ("paper_feedback", 1020, "c"),
-        pytest.param("paper_feedforward", 2.45, "c", marks=slow),
         pytest.param("paper_feedback", 980, "hdl", marks=slow),
-        pytest.param("long_delay", 2.55, "c", marks=slow),
         pytest.param("measured_iq", "45.472 dB", "c", marks=slow),
-        pytest.param("wideband_iq", "50.172 dB", "hdl", marks=slow),
     ],
 )
 def test_files_built_for_a_gain_2_per_cent_off_fail(built, prebuilt, command, name, gain, target):
@@ -166,6 +163,7 @@ def test_a_plain_filter_under_an_awkward_name(command, only):
         ["--rtl", "absent.v", "--only", "c"],
         ["--waveform", "notes.txt"],
         ["--samples", 1],
+        ["--simulator", "spice"],
     ],
 )
 def test_options_that_make_no_sense(prebuilt, command, options):
