@@ -66,7 +66,7 @@ def with_verilator(sources: Sequence[Path], top: str, folder: Path, waveform: bo
     from cocotb_tools import config
 
     root, compiler = _verilator_root(), _compiler()
-    verilator = root / "bin" / "verilator_bin"
+    verilator = str(root / "bin" / "verilator_bin")
     environment = {**os.environ, "VERILATOR_ROOT": str(root)}
     # Only the ports are visible to cocotb, which leaves Verilator free to optimise the rest.
     ports = (*STREAM_PORTS, *FLAGS, CLEAR_FLAGS, f"{BUS_PREFIX}_*")

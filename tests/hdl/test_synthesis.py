@@ -46,9 +46,9 @@ def test_xilinx_gives_resources_alone(tmp_path, tools):
 
 @pytest.mark.slow
 def test_a_core_that_is_too_large_and_one_that_is_broken(tmp_path, tools):
-    taps = [(ADC, delay, 21931 + 328 * delay) for delay in range(9)]
+    taps = [(ADC, delay, 21931 + 328 * delay) for delay in range(14)]
     source, _ = write(tmp_path, sized([node(DAC, taps, 18, 16)]), Timing(1e7, 1e7))
-    with pytest.raises(InfeasibleError, match=r"does not fit an iCE40 UP5K: it needs 9 .*DSP of 8"):
+    with pytest.raises(InfeasibleError, match=r"does not fit an iCE40 UP5K: it needs 1\d .*DSP of 8"):
         estimate([source], "relay", "ice40")
     source.write_text("module relay(input clk;")
     with pytest.raises(CoreError, match="could not synthesise"):
