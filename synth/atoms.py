@@ -165,8 +165,8 @@ class _Transform:
         self.real, self._size, self._uniform = grid.half, grid.size, grid.uniform
         self._taps = np.flatnonzero([not atom.denominator for atom in atoms])
         self._poles = np.flatnonzero([bool(atom.denominator) for atom in atoms])
-        self._delays = np.array([atoms[index].delay for index in self._taps], dtype=int)
-        self._recursive = columns([atoms[i] for i in self._poles], grid.theta[: grid.uniform]).T
+        self._delays: Array = np.array([a.delay for a in atoms if not a.denominator], np.int64)
+        self._recursive = columns([a for a in atoms if a.denominator], grid.theta[: grid.uniform]).T
         self._extra = columns(atoms, grid.extra)
 
     def values(self, x: Array) -> Array:
