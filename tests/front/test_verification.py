@@ -124,6 +124,7 @@ def test_a_bit_exact_run_that_strays_from_floating_point_fails(prebuilt, name):
             )
 
 
+@slow
 def test_the_runs_outlast_the_farthest_echo(example, tmp_path):
     result = relaycancel.run(example("long_delay"), tmp_path, ["path[1].delay=1500"], only="c")
     assert result.ok
