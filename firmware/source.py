@@ -14,8 +14,8 @@ from relaycancel.firmware.sums import Run, Sum, arrange, multiplies
 # With up to this many coefficients, the block function has its own copy of the step. With more,
 # the call is a small part of the work, and the copy a large part of the flash.
 INLINED = 32
-# So few coefficients stay in registers over a block, if the compiler sees their values.
-IN_REGISTERS = 6
+# So few coefficients are cheaper in the code, and stay in registers over a block.
+IN_REGISTERS = 8
 
 
 class Table(NamedTuple):
