@@ -96,9 +96,10 @@ class Arithmetic:
             total = self._accumulate(item, operation, width, name)
         value = Signal(signed(width), name=name)
         self.m.d.comb += value.eq(total)
-        return _Addend(lambda t: self._hold(value, clock, t), shift, negative, peak)
+        keep = isinstance(operation, Run)
+        return _Addend(lambda t: self._hold(value, clock, t, keep), shift, negative, peak)
 
-    def _hold(self, value: Signal, clock: int, until: int) -> Value:
+    def _hold(self, value: Signal, clock: int, until: int, keep: bool) -> Value:
         if until - clock > 3:
             line = Line(self.strobes, f"{value.name}_held", value.shape(), clock)
             self.m.d.comb += line.value.eq(value)
@@ -107,6 +108,9 @@ class Arithmetic:
         held = value
         for count in range(until - clock):
             held = self._register(held, f"{value.name}_r{count + 1}")
+            if keep:
+                # Else Yosys 0.71 packs it into two iCE40 multipliers at once, and loses one.
+                held.attrs["keep"] = 1
         return held
 
     def _register(self, value: Value, name: str) -> Signal:

@@ -16,6 +16,7 @@ from relaycancel.hdl.timing import Timing
 from relaycancel.synth.errors import InfeasibleError, InputError, ToolError
 
 FAR = sized([node(DAC, [(ADC, 0, 12345), (ADC, 1, -21931), (ADC, 700, 7013)], 15, 16)])
+LINE = sized([node(DAC, [(ADC, delay, 21931 + 328 * delay) for delay in range(14)], 18, 16)])
 
 
 @pytest.fixture
@@ -46,9 +47,10 @@ def test_xilinx_gives_resources_alone(tmp_path, tools):
 
 @pytest.mark.slow
 def test_a_core_that_is_too_large_and_one_that_is_broken(tmp_path, tools):
-    taps = [(ADC, delay, 21931 + 328 * delay) for delay in range(14)]
-    source, _ = write(tmp_path, sized([node(DAC, taps, 18, 16)]), Timing(1e7, 1e7))
-    with pytest.raises(InfeasibleError, match=r"does not fit an iCE40 UP5K: it needs 1\d .*DSP of 8"):
+    source, _ = write(tmp_path, LINE, Timing(1e7, 1e7))
+    with pytest.raises(
+        InfeasibleError, match=r"does not fit an iCE40 UP5K: it needs 14 .*DSP of 8"
+    ):
         estimate([source], "relay", "ice40")
     source.write_text("module relay(input clk;")
     with pytest.raises(CoreError, match="could not synthesise"):
@@ -66,11 +68,16 @@ def test_an_unknown_family_and_a_missing_tool(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("iverilog"), reason="Icarus is not installed")
 @pytest.mark.parametrize(
-    ("name", "timing"), [("feedback", Timing(10e6, 30e6, 6)), ("far_iq", Timing(50e6, 100e6))]
+    ("name", "timing"),
+    [
+        ("feedback", Timing(10e6, 30e6, 6)),
+        ("far_iq", Timing(50e6, 100e6)),
+        ("line", Timing(1e7, 1e7)),
+    ],
 )
 def test_the_netlist_passes_the_same_vectors(tmp_path, tools, name, timing):
     """For the iCE40, since Yosys has models of its multipliers and RAMs, and not of the ECP5's."""
-    write(tmp_path, HAND_MADE[name], timing)
+    write(tmp_path, {**HAND_MADE, "line": LINE}[name], timing)
     script = "read_verilog relay.v; synth_ice40 -dsp -top relay; splitnets; write_verilog gates.v"
     yowasp.yosys(script, tmp_path)
     gates = (tmp_path / "gates.v").read_text()
