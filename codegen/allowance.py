@@ -25,20 +25,6 @@ from relaycancel.synth.systems import Array
 _BETWEEN_POINTS = 0.9  # a peak may be a little higher than the grid shows
 
 
-def peak_gain(filter: Filter) -> float:
-    points = sweep.grid(np.ptp(filter.span), sweep.poles_of(filter))
-    return sweep.peak(lambda theta: np.abs(filter.response(theta)), points, 1e-9)
-
-
-def kept_limits(design: Design, goals: Goals) -> tuple[float | None, float]:
-    """The cap on the gain and the path's tolerance, where the design itself keeps them."""
-    cap = goals.max_gain
-    if cap and design.method != "exact" and peak_gain(design.filter) > cap:
-        cap = None
-    tolerant = design.method == "exact" or design.stability.margin >= goals.path_tolerance
-    return cap, goals.path_tolerance * (tolerant and design.station.canceler == "feedback")
-
-
 class Allowance:
     """A load is the share of the room at the worst frequency that a change takes."""
 
@@ -51,7 +37,7 @@ class Allowance:
             roots += [*station.response.poles, *(p for e in station.path for p in e.response.poles)]
         self.grid = Grid.resolving(span, np.array(roots), not station.iq)
         self.centre, self.radius = self.system.on(self.grid).disc(design.ceiling)
-        cap, tolerance = kept_limits(design, goals)
+        cap, tolerance = goals.max_gain, goals.path_tolerance
         self.caps = np.full(len(self.grid.theta), cap or np.inf)
         if tolerance:
             spread = path_spread(design.station, self.grid.theta)

@@ -45,6 +45,11 @@ class Tap:
     shift: int = 0
     bits: int = 0
 
+    @property
+    def width(self) -> int:
+        """The signed bits of the coefficient's register, or the fewest that hold a constant."""
+        return self.bits or max(signed_bits(self.real), signed_bits(self.imag))
+
 
 @dataclass(frozen=True)
 class Node:

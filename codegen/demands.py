@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
@@ -17,7 +16,6 @@ from relaycancel.codegen.promises import MAX_BIAS, Brief
 from relaycancel.codegen.response import UNIT
 from relaycancel.codegen.scaling import Budget
 from relaycancel.codegen.structures import Ends
-from relaycancel.synth.filters import Branch, Filter, Section
 from relaycancel.synth.pulse import path_filter
 
 # The norm ignores frequencies where the error is below its peak, but the full scales, the margins
@@ -84,7 +82,7 @@ class Demands:
             if design and not (own and len(brief.ideal.poles)):
                 spare = 1 if self.feedback else 2
         return Demand(
-            times(brief.ideal, brief.to_codes * step * shrink),
+            brief.ideal.scaled(brief.to_codes * step * shrink),
             ends,
             brief.converters.adc_bits + (self.places + 1) * self.feedback,
             brief.converters.dac_bits,
@@ -125,7 +123,7 @@ class Demands:
 
         size = max(response.gain, 1e-9)
         return Demand(
-            times(path_filter(brief.design.station), 1 / (to_units * step)),
+            path_filter(brief.design.station).scaled(1 / (to_units * step)),
             Ends(DAC, ECHO, "p"),
             brief.converters.dac_bits,
             brief.converters.adc_bits + self.places,
@@ -148,14 +146,3 @@ class Demands:
         tighter = self.strictness * (2 if self.brief.options.reloadable else 1)
         power = math.inf if self.brief.options.signal_bits else budget.power / tighter**2
         return budget._replace(worst=budget.worst / tighter, power=power)
-
-
-def times(filter: Filter, gain: float) -> Filter:
-    """The filter with its gain multiplied."""
-
-    def scaled(branch: Branch) -> Branch:
-        first, *later = branch.sections or (Section((1.0,)),)
-        first = replace(first, b=tuple(gain * b for b in first.b))
-        return Branch(branch.delay, (first, *later))
-
-    return Filter(tuple(map(scaled, filter.branches)))

@@ -24,7 +24,6 @@ from relaycancel.codegen.datapath import (
     MAX_WIDTH,
     Node,
     code_range,
-    signed_bits,
 )
 from relaycancel.codegen.network import Network, Stage, Term
 from relaycancel.codegen.options import Options
@@ -265,7 +264,7 @@ def _connected(nodes: list[Node], source: str) -> list[Node]:
 
 def longest_coefficient(nodes: Sequence[Node]) -> int:
     taps = [tap for node in nodes for tap in node.taps]
-    return max((t.bits or max(signed_bits(t.real), signed_bits(t.imag)) for t in taps), default=0)
+    return max((tap.width for tap in taps), default=0)
 
 
 def _fits(node: Node) -> bool:

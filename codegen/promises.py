@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from relaycancel.codegen import layout, loops, recovery
-from relaycancel.codegen.allowance import kept_limits, peak_gain
 from relaycancel.codegen.datapath import ADC, DAC, Datapath
 from relaycancel.codegen.layout import ECHO
 from relaycancel.codegen.options import Options
@@ -21,8 +20,10 @@ from relaycancel.synth.design import Design
 from relaycancel.synth.errors import InfeasibleError
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.norm import ErrorSystem
+from relaycancel.synth.spelling import margin, upper
 from relaycancel.synth.stability import Stability, stability
 from relaycancel.synth.station import Converters, Goals
+from relaycancel.synth.sweep import peak_gain
 
 PLAIN_ERROR = 2.0  # LSB, for a filter with no station
 MAX_BIAS = 1e-3  # LSB
@@ -182,7 +183,7 @@ class _Prover:
         return Proof("norm", statement, norm, design.ceiling, "")
 
     def _gain(self, design: Design) -> list[Proof]:
-        if not (cap := kept_limits(design, self.brief.goals)[0]):
+        if not (cap := self.brief.goals.max_gain):
             return []
         if (gain := peak_gain(self.filter)) > cap:
             raise BrokenPromiseError("gain", f"the filter's gain peaks at {gain:.8g}, over {cap:g}")
@@ -193,14 +194,14 @@ class _Prover:
         assert self.brief.design
         if not margins.stable:
             raise BrokenPromiseError("stability", margins.reason)
-        error = f"a path error of {100 * margins.margin:.4g} %"
-        if margins.margin < kept_limits(self.brief.design, self.brief.goals)[1]:
+        error = f"a path error of {margin(margins.margin)}"
+        if margins.margin < self.brief.goals.path_tolerance:
             raise BrokenPromiseError(
                 "stability", f"it survives {error}, below design.path_tolerance"
             )
         statement = (
             f"The quantised loop is stable. It survives {error} at any frequency, and a flat "
-            f"change of the path's gain of {100 * margins.gain_margin:.4g} %."
+            f"change of the path's gain of {margin(margins.gain_margin)}."
         )
         return Proof("stability", statement, margins.margin, None, "")
 
@@ -217,15 +218,15 @@ class _Prover:
             closed_loop = error + loop.q.gain / 2 * loop.magnification
             statement = (
                 f"For any input within its peak, while nothing clips, the output is within "
-                f"{_up(closed_loop)} LSB of the floating-point loop. The datapath's own share is "
-                f"{_up(error)} LSB, and the rest is the ADC's rounding."
+                f"{upper(closed_loop)} LSB of the floating-point loop. The datapath's own share is "
+                f"{upper(error)} LSB, and the rest is the ADC's rounding."
             )
         else:
             moved = (self.response - brief.response).gain * 2 ** (self.datapath.adc_bits - 1)
             error = open_loop = moved + self.rounding
             statement = (
-                f"For any ADC codes, the output is within {_up(error)} LSB of the floating-point "
-                f"filter, clamped to the DAC's range. Rounding accounts for {_up(self.rounding)} "
+                f"For any ADC codes, the output is within {upper(error)} LSB of the floating-point "
+                f"filter, clamped to the DAC's range. Rounding accounts for {upper(self.rounding)} "
                 "LSB, and the coefficients for the rest."
             )
             if brief.design:
@@ -238,7 +239,7 @@ class _Prover:
                     finding = "the loop rings for too long to bound its errors"
                     raise BrokenPromiseError("error", finding, USE_FEEDBACK) from None
         if brief.max_error and error > brief.max_error:
-            finding = f"the least error found is {_up(error)} LSB, over {brief.max_error:g}"
+            finding = f"the least error found is {upper(error)} LSB, over {brief.max_error:g}"
             raise BrokenPromiseError("error", finding)
         return Proof("error", statement, error, brief.max_error, "LSB"), open_loop, closed_loop
 
@@ -250,7 +251,7 @@ class _Prover:
                 bias += (abs(offset.real) + abs(offset.imag)) * self._magnification
         if bias > MAX_BIAS:
             raise BrokenPromiseError("bias", f"ties leave a mean of {bias:.2g} LSB")
-        mean = f"ties leave a mean of at most {_up(bias)} LSB" if bias else "its mean is 0"
+        mean = f"ties leave a mean of at most {upper(bias)} LSB" if bias else "its mean is 0"
         return Proof("bias", f"Every rounding is to nearest, and {mean}.", bias, MAX_BIAS, "LSB")
 
     def _noise_budget(self) -> tuple[Noise, ...]:
@@ -284,9 +285,9 @@ class _Prover:
             return Proof("silence", statement, idle, limit, "LSB")
         stuck = sum(path.gain for path in self.parts.filter.inner.values()) / 2
         if stuck >= 0.5:
-            finding = f"a limit cycle may reach {_up(stuck)} LSB, where 0.5 would show at the DAC"
+            finding = f"a limit cycle may reach {upper(stuck)} LSB, where 0.5 would show at the DAC"
             raise BrokenPromiseError("silence", finding)
-        reason = f"a limit cycle stays within {_up(stuck)} LSB, which the DAC rounds away"
+        reason = f"a limit cycle stays within {upper(stuck)} LSB, which the DAC rounds away"
         reason = reason if stuck else "no rounding feeds back"
         statement = f"When the ADC's codes are zero, the output falls to zero: {reason}."
         return Proof("silence", statement, stuck, 0.5, "LSB")
@@ -300,10 +301,10 @@ class _Prover:
             share = self.loop.linear_share(self.rounding, self.brief.converters)
             statement = (
                 "However the ADC and the DAC clip, the gain round the loop is at most "
-                f"{_up(gain)}, so what an overload leaves dies away."
+                f"{upper(gain)}, so what an overload leaves dies away."
             )
             if share >= 0.001:
-                statement += f" Clipping is proven to end for inputs within {_down(100 * share)} % "
+                statement += f" Clipping is proven to end for inputs within {margin(share)} "
                 statement += "of the peak."
             return Proof("recovery", statement, gain, 1.0, "")
         if not design:
@@ -316,12 +317,14 @@ class _Prover:
             cure = USE_FEEDBACK
             if at_adc < 1:
                 most = max(map(abs, self.parts.filter.ranges[DAC])) * lsbs(self.brief.converters)[1]
-                cure = f"Raise converters.dac_full_scale to {_up(1.02 * most)}, or leave it unset."
+                cure = (
+                    f"Raise converters.dac_full_scale to {upper(1.02 * most)}, or leave it unset."
+                )
             finding = f"the test of the clipping loop gives {figure:.3g}, and needs less than 1"
             raise BrokenPromiseError("recovery", finding, cure)
         statement = (
             "However the ADC and the DAC clip, the loop is stable, so what an overload leaves "
-            f"dies away: the Zames-Falb test gives {_up(figure)}, which is below 1."
+            f"dies away: the Zames-Falb test gives {upper(figure)}, which is below 1."
         )
         return Proof("recovery", statement, figure, 1.0, "")
 
@@ -342,19 +345,3 @@ class _Prover:
     @cached_property
     def _magnification(self) -> float:
         return self.loop.magnification if self.loop else 1.0
-
-
-def _up(value: float) -> str:
-    """Three digits of a bound, rounded so that it stays one. The guard is not shown."""
-    return _digits(value * (1 - 1e-8), up=True)
-
-
-def _down(value: float) -> str:
-    return _digits(value, up=False)
-
-
-def _digits(value: float, up: bool) -> str:
-    if not 0 < value < math.inf:
-        return f"{value:g}"
-    step = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return f"{(math.ceil if up else math.floor)(value / step) * step:.6g}"

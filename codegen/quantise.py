@@ -8,7 +8,6 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from relaycancel.codegen import layout, recovery
-from relaycancel.codegen.allowance import peak_gain
 from relaycancel.codegen.datapath import MAX_ACCUMULATOR, MAX_WIDTH, Datapath, Node
 from relaycancel.codegen.demands import Demands
 from relaycancel.codegen.factors import conditioned
@@ -24,6 +23,7 @@ from relaycancel.synth.errors import InputError
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.levels import full_scales
 from relaycancel.synth.station import MAX_DELAY, Converters, Goals
+from relaycancel.synth.sweep import peak_gain
 
 DRIFT_HEADROOM = 1.5  # on a reloadable canceler's derived full scales
 _HIGH_GAIN, _LARGEST_GAIN = 1e3, 1e30
@@ -75,8 +75,7 @@ def quantise_filter(
 
 def checked(filter: Filter, iq: bool) -> Filter:
     """The filter in sections fit to work with. Raises InputError if there are none."""
-    if not (iq or filter.is_real):
-        raise InputError("has complex coefficients, which need iq = true", "filter")
+    filter.check_real(iq)
     if (longest := filter.span[1]) > 2 * MAX_DELAY:
         raise InputError(f"spans {longest} samples, above the limit of {2 * MAX_DELAY}", "filter")
     sizes = [abs(x) for section in filter.sections for x in section.b + section.a]

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 from relaycancel.codegen import layout, structures
 from relaycancel.codegen.allowance import Allowance
 from relaycancel.codegen.datapath import ADC, DAC, Node, Tap, signed_bits
-from relaycancel.codegen.demands import times
 from relaycancel.codegen.layout import ECHO, RESIDUAL
 from relaycancel.codegen.network import Stage
 from relaycancel.codegen.promises import Brief, BrokenPromiseError, prove
@@ -79,7 +78,7 @@ def _ideals(existing: Quantised, brief: Brief) -> Iterator[Filter]:
     """The design's own filter, and then others that the core's taps may hold better."""
     assert brief.design
     allowance = Allowance(brief.design, brief.ideal, brief.goals)
-    yield times(brief.ideal, allowance.shrink)
+    yield brief.ideal.scaled(allowance.shrink)
     if brief.design.method != "given":
         yield existing.ideal  # the best Q seldom depends on the path
         taps = existing.datapath.nodes[-1].taps
@@ -107,13 +106,13 @@ def _choices(existing: Quantised, brief: Brief) -> list[tuple[Node, ...]]:
     datapath = existing.datapath
     filter, model, places = layout.parts(datapath)
     if not (model and brief.design):
-        target = times(brief.ideal, brief.to_codes)
+        target = brief.ideal.scaled(brief.to_codes)
         return _fillings(filter.nodes, target, Ends(ADC, DAC, "k"), datapath.adc_bits)
     step = 2.0**-places
-    path = times(path_filter(brief.design.station), 1 / (brief.to_codes * step))
+    path = path_filter(brief.design.station).scaled(1 / (brief.to_codes * step))
     echoes = _fillings(model.nodes, path, Ends(DAC, ECHO, "p"), datapath.dac_bits)
     fixed = tuple(node for node in filter.nodes if node.name == RESIDUAL)
-    target, bits = times(brief.ideal, brief.to_codes * step), datapath.width(ECHO) + 1
+    target, bits = brief.ideal.scaled(brief.to_codes * step), datapath.width(ECHO) + 1
     outputs = _fillings(filter.nodes[len(fixed) :], target, Ends(RESIDUAL, DAC, "q"), bits)
     return [(*echo, *fixed, *output) for echo, output in product(echoes, outputs)][:6]
 

@@ -82,9 +82,7 @@ def tie_offsets(nodes: Sequence[Node]) -> dict[str, float]:
     return offsets
 
 
-def sized(
-    nodes: Sequence[Node], ranges: Mapping[str, Range], iq: bool, least: int = 1
-) -> list[Node]:
+def sized(nodes: Sequence[Node], ranges: Mapping[str, Range], iq: bool) -> list[Node]:
     """The nodes with the words and accumulators that those ranges need.
 
     The last node keeps its width. With registers in any tap, the others get a spare bit and a
@@ -93,7 +91,7 @@ def sized(
     reloadable = any(tap.bits for node in nodes for tap in node.taps)
     ranges, widths = dict(ranges), {nodes[-1].name: nodes[-1].width}
     for node in nodes[:-1]:
-        widths[node.name] = max(least, max(map(signed_bits, ranges[node.name])) + reloadable)
+        widths[node.name] = max(map(signed_bits, ranges[node.name])) + reloadable
         if reloadable:
             ranges[node.name] = code_range(widths[node.name])
     return [

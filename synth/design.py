@@ -15,11 +15,12 @@ from relaycancel.synth.delay import shortest_delay
 from relaycancel.synth.errors import InfeasibleError, InputError
 from relaycancel.synth.exact import solve
 from relaycancel.synth.filters import Filter
-from relaycancel.synth.grids import Grid
 from relaycancel.synth.norm import ErrorSystem
 from relaycancel.synth.pulse import path_response
+from relaycancel.synth.spelling import margin
 from relaycancel.synth.stability import Stability, stability
 from relaycancel.synth.station import Converters, Goals, Station
+from relaycancel.synth.sweep import peak_gain
 
 _THIN_MARGIN = 0.01
 _HUGE_GAIN = 1000
@@ -88,7 +89,7 @@ def _exact(
             "than design.loss leaves for it: no filter of a practical length and gain was found "
             "nearer."
         )
-    if (gain := _peak_gain(filter)) > _HUGE_GAIN:
+    if (gain := peak_gain(filter)) > _HUGE_GAIN:
         cure = "a longer relay.delay" if station.canceler == "feedback" else "less relay.latency"
         notes.append(
             f"The filter's gain peaks at {gain:.3g}, and it amplifies the ADC's noise as much. "
@@ -103,7 +104,7 @@ def _tamed(unstable: Design, goals: Goals, exact: Callable[[Goals], Design]) -> 
 
     A stable filter within the loss replaces the design. A worse one is only offered.
     """
-    gain, least = _peak_gain(unstable.filter), unstable.stability.loop_gain / 2
+    gain, least = peak_gain(unstable.filter), unstable.stability.loop_gain / 2
     for cap in np.geomspace(gain, min(least, gain / 2), 7)[1:]:
         other = exact(replace(goals, max_gain=float(f"{cap:.2g}")))
         if not other.stability.stable:
@@ -118,21 +119,34 @@ def _tamed(unstable: Design, goals: Goals, exact: Callable[[Goals], Design]) -> 
     return unstable
 
 
-def _peak_gain(filter: Filter) -> float:
-    grid = Grid.resolving(np.ptp(filter.span), np.log(filter.poles + 0j), filter.is_real)
-    return float(np.abs(filter.response(grid.theta)).max())
-
-
 def assess(station: Station, filter: Filter, goals: Goals | None = None) -> Design:
     """The same figures for the user's own K, or Q."""
     if station.delay == "auto":
         raise InputError('cannot be "auto" for a given filter', "relay.delay")
-    if not (station.iq or filter.is_real):
-        raise InputError("has complex coefficients, which need iq = true", "filter")
+    filter.check_real(station.iq)
     if (radius := np.abs(filter.poles).max(initial=0)) >= 1:
         hint = " For a feedback canceler, give Q, not K." * (station.canceler == "feedback")
         raise InputError(f"must be stable, but has a pole at |z| = {radius:.6g}.{hint}", "filter")
-    return _given(station, filter, goals or Goals(), "given", None)
+    goals = goals or Goals()
+    _check(station, replace(goals, method="exact"))
+    result = _given(station, filter, goals, "given", None)
+    _check_given(result, goals)
+    return result
+
+
+def _check_given(result: Design, goals: Goals) -> None:
+    """The spec's constraints cannot shape a given filter, but they still have to hold."""
+    filter, loop = result.filter, result.stability
+    if goals.max_gain and (gain := peak_gain(filter)) > goals.max_gain:
+        raise InfeasibleError(f"the filter's gain peaks at {gain:.6g}, above design.max_gain")
+    if loop.stable and loop.margin < goals.path_tolerance:
+        raise InfeasibleError(
+            f"the filter survives a path error of {margin(loop.margin)}, which is less than "
+            "design.path_tolerance"
+        )
+    taps = np.count_nonzero(filter.impulse_response(filter.span[1] + 1)) if goals.taps else 0
+    if goals.taps and (len(filter.poles) or taps > goals.taps):
+        raise InfeasibleError("the filter has poles, or more taps than design.taps")
 
 
 def _given(
@@ -186,10 +200,10 @@ def margin_notes(station: Station, loop: Stability) -> list[str]:
     if not loop.margin:
         return [
             "The loop survives no path error in general, since nothing between the DAC and the "
-            f"ADC rolls off; a flat change of the path's gain may be {loop.gain_margin:.2%}. Give "
-            "relay.rx_filter or relay.tx_filter."
+            f"ADC rolls off; a flat change of the path's gain may be {margin(loop.gain_margin)}. "
+            "Give relay.rx_filter or relay.tx_filter."
         ]
     return [
-        f"The loop survives a path error of only {100 * loop.margin:.3g} %. "
+        f"The loop survives a path error of only {margin(loop.margin)}. "
         "design.path_tolerance buys more, at the price of a larger norm."
     ]

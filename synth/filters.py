@@ -115,6 +115,19 @@ class Filter:
         """The coefficients other than 0 and ±1. A complex one counts once."""
         return sum(x not in (0, 1, -1) for s in self.sections for x in s.b + s.a[1:])
 
+    def check_real(self, iq: bool) -> None:
+        if not (iq or self.is_real):
+            raise InputError("has complex coefficients, which need iq = true", "filter")
+
+    def scaled(self, gain: complex) -> Filter:
+        def scale(branch: Branch) -> Branch:
+            first, *later = branch.sections or (Section((1.0,)),)
+            return Branch(
+                branch.delay, (Section(tuple(gain * b for b in first.b), first.a), *later)
+            )
+
+        return Filter(tuple(map(scale, self.branches)))
+
     def response(self, theta: ArrayLike) -> Array:
         """The value at z = e^(jθ), θ in radians a sample."""
         angles = np.asarray(theta, dtype=float)

@@ -10,7 +10,7 @@ from itertools import zip_longest
 import numpy as np
 
 from relaycancel.synth.errors import InfeasibleError
-from relaycancel.synth.filters import Filter, Section, polynomial_response
+from relaycancel.synth.filters import Branch, Filter, Section, polynomial_response
 from relaycancel.synth.systems import Array, StateSpace
 
 MAX_FACTORED_ORDER = 2048
@@ -25,9 +25,22 @@ def fraction(filter: Filter) -> tuple[Array, Array]:
 
 def paper_controller(q: Filter, model: Filter) -> Filter:
     """K = Q / (1 + P Q), the one filter that the paper puts in the loop. It is often unstable."""
-    (q_b, q_a), (p_b, p_a) = fraction(q), fraction(model)
-    denominator = _sum([np.convolve(q_a, p_a), np.convolve(q_b, p_b)])
-    return Filter.from_coefficients(np.convolve(q_b, p_a), denominator)
+    (q_b, q_poles), (p_b, p_poles) = _over_common_poles(q), _over_common_poles(model)
+    p_a = _product(p_poles)
+    denominator = _sum([np.convolve(_product(q_poles), p_a), np.convolve(q_b, p_b)])
+    multiplied = Filter.from_coefficients(np.convolve(q_b, p_a), denominator)
+    theta = np.concatenate([np.linspace(-np.pi, np.pi, 257), np.angle(model.poles)])
+    wanted = q.response(theta) / (1 + model.response(theta) * q.response(theta))
+    with np.errstate(all="ignore"):
+        accurate = np.allclose(multiplied.response(theta), wanted, rtol=1e-7, atol=0)
+    if accurate or len(denominator) > MAX_FACTORED_ORDER // 2:
+        return multiplied
+    # Clustered poles do not survive being multiplied out, but the loop's eigenvalues are sound.
+    loop = state_space(_cascade(q_b, q_poles)).then(state_space(_cascade(p_b, p_poles)))
+    poles = _paired(np.linalg.eigvals(loop.a - loop.b @ loop.c), np.isrealobj(denominator))
+    zeros = [q_b, *map(np.array, p_poles)]
+    pairs = zip_longest(zeros, _flattest_order(poles), fillvalue=(1.0,))
+    return Filter((Branch(0, tuple(Section(tuple(b), tuple(a)) for b, a in pairs)),))
 
 
 def second_order_sections(filter: Filter) -> Array:
@@ -35,8 +48,7 @@ def second_order_sections(filter: Filter) -> Array:
     if len(filter.branches) == 1:
         delay, sections = filter.branches[0].delay, list(filter.branches[0].sections)
     else:
-        numerator, factors = _over_common_poles(filter)
-        delay, sections = 0, [Section(tuple(numerator)), *(Section((1.0,), a) for a in factors)]
+        delay, sections = 0, _cascade(*_over_common_poles(filter)).sections
     if any(len(s.b) > 3 or len(s.a) > 3 for s in sections):
         tops, bottoms = [], []
         for section in sections:
@@ -102,14 +114,20 @@ def _quadratics(polynomial: Sequence[complex]) -> list[Array]:
             f"a polynomial of order {len(polynomial) - 1} is too long to factor (the limit is "
             f"{MAX_FACTORED_ORDER}); use the filter's branches, or its state space"
         )
-    roots = np.roots(polynomial)
+    ordered = _flattest_order(_paired(np.roots(polynomial), np.isrealobj(polynomial)))
+    return [polynomial[0] * ordered[0], *ordered[1:]]
+
+
+def _paired(roots: Array, real: bool) -> list[Array]:
     factors = []
-    if np.isrealobj(polynomial):
+    if real:
         factors = [np.array([1, -2 * root.real, abs(root) ** 2]) for root in roots[roots.imag > 0]]
         roots = np.sort(roots[roots.imag == 0].real)
-    factors += [np.poly(roots[start : start + 2]) for start in range(0, len(roots), 2)]
-    ordered = _flattest_order(factors)
-    return [polynomial[0] * ordered[0], *ordered[1:]]
+    return factors + [np.poly(roots[start : start + 2]) for start in range(0, len(roots), 2)]
+
+
+def _cascade(numerator: Array, factors: list[tuple[complex, ...]]) -> Filter:
+    return Filter((Branch(0, (Section(tuple(numerator)), *(Section((1.0,), a) for a in factors))),))
 
 
 def _flattest_order(factors: list[Array]) -> list[Array]:

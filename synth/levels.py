@@ -14,6 +14,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 from scipy.fft import ifft
+from scipy.linalg import solve_continuous_lyapunov
 
 from relaycancel.synth import sweep
 from relaycancel.synth.aliases import (
@@ -167,12 +168,14 @@ def _input_gain(aliases: Aliases, theta: Array, digital: Array) -> float:
 
 
 def worst_gain(system: System) -> float:
-    """The total variation of the step response, which is the system's worst-case gain."""
+    """The worst-case gain, which is the total variation of the step response, or a bound on it."""
     if not system.poles:
         return abs(system.gain)
-    # Each pole gets 25 time constants, at eight points a radian if there are not too many.
+    # Each pole gets 25 time constants, at eight points a radian.
     spans = {(25 / -pole.real, abs(pole)) for pole in system.poles}
-    times = [np.linspace(0, end, int(min(8 * end * rate, 1 << 15))) for end, rate in spans]
+    if max(8 * end * rate for end, rate in spans) > 1 << 17:
+        return _hankel_bound(system)
+    times = [np.linspace(0, end, int(8 * end * rate)) for end, rate in spans]
     realised = triangular(system)
     steps = []
     for run in times:
@@ -180,6 +183,13 @@ def worst_gain(system: System) -> float:
         steps.append(np.append(0, np.cumsum(rises.real)))
     ordered = np.concatenate(steps)[np.argsort(np.concatenate(times))]
     return float(abs(realised.d[0, 0]) + np.abs(np.diff(ordered)).sum())
+
+
+def _hankel_bound(system: System) -> float:
+    """For a system that rings too long to follow: twice the sum of its Hankel singular values."""
+    a, b, c, d = system.state_space()
+    gramians = solve_continuous_lyapunov(a, -b @ b.T) @ solve_continuous_lyapunov(a.T, -c.T @ c)
+    return float(abs(d[0, 0]) + 2 * np.sqrt(np.abs(np.linalg.eigvals(gramians))).sum())
 
 
 def _round_up(value: float) -> float:

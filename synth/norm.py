@@ -13,6 +13,7 @@ from relaycancel.synth.grids import NEAR, Grid, peaks
 from relaycancel.synth.lifting import Lifting
 from relaycancel.synth.pulse import path_response
 from relaycancel.synth.station import Station
+from relaycancel.synth.sweep import poles_of
 from relaycancel.synth.systems import Array
 
 
@@ -87,8 +88,7 @@ class ErrorSystem:
         filters = [filter] if model is None else [filter, model]
         silent = all(any(not any(s.b) for s in b.sections) for b in filter.branches)
         span = np.ptp(np.append(self.lifting.delays, () if silent else filter.span))
-        poles = np.concatenate([part.poles for part in filters]).astype(complex)
-        roots = [self.lifting.roots, np.log(poles[poles != 0])]
+        roots = [self.lifting.roots, *(np.array(poles_of(part)) for part in filters)]
         half = self.lifting.is_real and all(part.is_real for part in filters)
         if model is not None:
             # The mismatch goes round the loop, so its whole delay makes ripples.

@@ -240,8 +240,7 @@ def _stepped(
     filter: Filter, early: int, station: Station, signal: Signal
 ) -> Callable[[int, complex], complex]:
     """The filter as a step function that answers ``early`` samples ahead."""
-    if not (station.iq or filter.is_real):
-        raise InputError("has complex coefficients, but the station is not I/Q", "filter")
+    filter.check_real(station.iq)
     with np.errstate(all="ignore"):
         response = filter.impulse_response(signal.samples + early)[early:]
     # An unstable filter ends the run long before its response would overflow.

@@ -1,4 +1,7 @@
-"""Frequency sweeps that refine themselves: peaks, windings and crossings of the real axis."""
+"""Frequency sweeps that refine themselves: peaks, windings and crossings of the real axis.
+
+These grids are uneven and as coarse as can be. Work that needs an FFT uses those of `grids`.
+"""
 
 from __future__ import annotations
 
@@ -73,6 +76,11 @@ def peak(response: Response, points: Array, tolerance: float = 1e-6) -> float:
         low, high = zoom[rows, left], zoom[rows, right]
         best = max(best, float(top.max()))
     return best
+
+
+def peak_gain(filter: Filter) -> float:
+    points = grid(np.ptp(filter.span), poles_of(filter))
+    return peak(lambda theta: np.abs(filter.response(theta)), points, 1e-9)
 
 
 def winding(factors: Response, points: Array, most: float = math.inf) -> tuple[float, Array]:

@@ -16,5 +16,5 @@ def shared():
     """The reference material beside the checkout, which is not ours to commit."""
     folder = Path(__file__).parents[2] / "shared"
     if not folder.is_dir():
-        pytest.skip("../shared is absent")
+        pytest.skip("the public data sets are not beside the checkout")
     return folder

@@ -264,6 +264,15 @@ def test_a_given_filter_gets_its_true_norm():
     )
 
 
+@pytest.mark.parametrize("key", ["max_gain", "path_tolerance", "taps"])
+def test_a_given_filter_is_held_to_the_constraints(key):
+    station, filter = case("paper_feedback"), Filter.from_taps({0: 1.2, 1: -0.2})
+    kept, broken = {"max_gain": (1.41, 1.39), "path_tolerance": (0.001, 0.01), "taps": (2, 1)}[key]
+    assert assess(station, filter, Goals(**{key: kept})).filter == filter
+    with pytest.raises(InfeasibleError, match=f"design.{key}"):
+        assess(station, filter, Goals(**{key: broken}))
+
+
 def test_the_papers_60_db_relay_is_unstable_under_feedforward():
     assert not design(paper("feedforward", gain=1000)).stability.stable
 

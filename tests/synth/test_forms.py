@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 from scipy import signal
-from stations import case
+from stations import butterworth, case, paper
 
 from relaycancel.synth.errors import InfeasibleError
 from relaycancel.synth.filters import Branch, Filter, Section
@@ -66,6 +66,16 @@ def test_the_papers_controller():
     b, a = fraction(paper_controller(Filter.from_taps({0: 0.7648}), model))
     assert b == pytest.approx([0.7648, -0.7648 / np.e])
     assert a == pytest.approx([1, -1 / np.e, 0.7648 * 250 * (1 - 1 / np.e)])
+
+
+@pytest.mark.parametrize(("order", "cutoff"), [(6, 0.02), (8, 0.05)])
+def test_the_controller_keeps_its_digits_behind_sharp_filters(order, cutoff):
+    analogue = butterworth(order, cutoff)
+    model = path_filter(paper("feedback", rx_filter=analogue, tx_filter=analogue))
+    q, theta = Filter.from_taps({0: 0.6, 1: 0.2}), np.linspace(0, 0.5, 101)
+    expected = q.response(theta) / (1 + model.response(theta) * q.response(theta))
+    found = signal.sosfreqz(second_order_sections(paper_controller(q, model)), theta)[1]
+    assert found == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_filter_too_long_to_factor_is_refused():

@@ -94,3 +94,11 @@ def test_worst_gain_of_systems_with_a_closed_form():
     assert worst_gain(System.from_polynomials([1, 0], [1, 1e4])) == pytest.approx(2)
     # A second-order Butterworth overshoots by e^(−π), again and again.
     assert worst_gain(butterworth(2, 0.01)) == pytest.approx(1 / np.tanh(np.pi / 2), rel=1e-3)
+
+
+@pytest.mark.parametrize("sharpness", [10, 600, 3000, 8000])
+def test_the_worst_gain_of_a_sharp_resonance_is_never_too_low(sharpness):
+    # Successive overshoots of the step response form a geometric series.
+    resonance = System(poles=(-1 + sharpness * 1j, -1 - sharpness * 1j), gain=1 + sharpness**2)
+    exact = 1 / np.tanh(np.pi / (2 * sharpness))
+    assert 0.997 * exact <= worst_gain(resonance) <= 1.6 * exact
