@@ -10,19 +10,22 @@ import struct
 import subprocess
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from relaycancel.codegen.datapath import Code, Datapath, code_range
+from relaycancel.codegen.datapath import Code, Datapath, Tap, code_range
 from relaycancel.codegen.model import Model
 from relaycancel.codegen.plants import Plant, Playback, Trace, drive
+from relaycancel.codegen.vectors import vectors
 from relaycancel.firmware import compilers
 from relaycancel.firmware.errors import FirmwareError
 from relaycancel.firmware.rendering import render
+from relaycancel.firmware.selftest import image_rows
+from relaycancel.firmware.sums import reach
 from relaycancel.synth.errors import ToolError
 from relaycancel.synth.systems import Array
 
@@ -39,6 +42,7 @@ class HostRun:
     traces: list[Trace]
     compiler: str
     sanitizers: tuple[str, ...]
+    reloaded: bool = False  # NAME_load took other coefficients in mid-run, as the model does
 
 
 def run(
@@ -51,7 +55,7 @@ def run(
     """Compile NAME.c in the folder, and run NAME_step from rest in each plant.
 
     The caller judges the traces. Raises FirmwareError if the C does not compile cleanly, crashes,
-    hangs or trips a sanitizer, or if NAME_block is wrong where NAME_step is right.
+    hangs or trips a sanitizer, or if NAME_block or NAME_load is wrong where NAME_step is right.
     """
     source = compilers.source_file(Path(folder), name)
     if os.name != "posix":
@@ -59,10 +63,12 @@ def run(
     tool = compilers.host_compiler(compiler)
     logging.getLogger("relaycancel").info("Compiling %s with %s", source.name, tool.version)
     has_block = compilers.defines(source, f"{name}_block")
+    has_load = datapath.reloadable and compilers.defines(source, f"{name}_load")
+    image = image_rows(_halved(datapath)) if has_load else None
     sample = f"{name}_iq" if datapath.iq else "int32_t"
     with TemporaryDirectory(prefix="relaycancel-") as scratch:
         build = Path(scratch)
-        main = render("host.c", name=name, sample=sample, batch=BATCH, block=has_block)
+        main = render("host.c", name=name, sample=sample, batch=BATCH, block=has_block, image=image)
         (build / "main.c").write_text(main)
         options = [*compilers.STRICT, *tool.flags, "-O1", "-g", "-iquote", str(source.parent)]
         compilers.compile_c(
@@ -77,7 +83,33 @@ def run(
                     traces.append(drive(child.step, plant))
             if has_block:
                 _check_block(build, name, datapath, traces[-1])
-    return HostRun(traces, tool.version, tool.sanitizers)
+        reloaded = has_load and _check_load(build, name, datapath)
+    return HostRun(traces, tool.version, tool.sanitizers, reloaded)
+
+
+def _halved(datapath: Datapath) -> Datapath:
+    def half(tap: Tap) -> Tap:
+        return replace(tap, real=tap.real // 2, imag=tap.imag // 2) if tap.bits else tap
+
+    nodes = tuple(replace(node, taps=tuple(map(half, node.taps))) for node in datapath.nodes)
+    return replace(datapath, nodes=nodes)
+
+
+def _check_load(build: Path, name: str, datapath: Datapath) -> bool:
+    """Run the vectors, load halved coefficients, and run them again. False if it cannot tell."""
+    adc, model = vectors(datapath, BATCH + reach(datapath)).adc, Model(datapath)
+    with _start(build, name, "load", datapath.lanes) as child:
+        if not np.array_equal(child.play(adc, [BATCH]), model.run(adc)):
+            return False
+        child.load()
+        dac = child.play(adc, [BATCH])
+    model.reload(_halved(datapath))
+    wrong = (dac != model.run(adc)).any(axis=1)
+    if wrong.any():
+        raise FirmwareError(
+            f"after {name}_load, the C differs from the model, first at sample {wrong.argmax()}"
+        )
+    return True
 
 
 def _check_block(build: Path, name: str, datapath: Datapath, trace: Trace) -> None:
@@ -125,14 +157,17 @@ class _Child:
     def play(self, adc: Array, sizes: Sequence[int]) -> Array:
         """The codes for a whole recording, sent in pieces of these sizes."""
         codes = np.clip(adc, *code_range(32)).astype(np.int32).reshape(-1, self._lanes)
-        replies = []
+        replies, start = [], self._done
         for size in cycle(sizes):
-            piece = codes[self._done : self._done + size]
+            piece = codes[self._done - start :][:size]
             request = struct.pack("=I", len(piece)) + piece.tobytes()
             replies.append(self._exchange(request, len(piece)))
-            if self._done == len(codes):
+            if self._done - start == len(codes):
                 break
         return np.frombuffer(b"".join(replies), np.int32).astype(np.int64).reshape(codes.shape)
+
+    def load(self) -> None:
+        self._exchange(struct.pack("=I", 0), 0)
 
     def finish(self) -> None:
         """Ask for more samples than a request may hold, which tells the child to leave."""

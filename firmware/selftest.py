@@ -15,7 +15,7 @@ from relaycancel.firmware.rendering import literal, rows
 from relaycancel.firmware.sums import reach, word
 from relaycancel.synth.systems import Array
 
-# At most 4 kB of flash, whatever the filter.
+# They take at most 4 kB of flash, whatever the filter. A reload image comes on top.
 VECTORS = 256
 # For the long run's generator, x ← a·x + 1, and its hash, h ← a·h + code, both modulo 2³².
 _MULTIPLIER = 1_664_525

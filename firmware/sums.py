@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-from relaycancel.codegen.datapath import ADC, DAC, Datapath, Node, Tap, signed_bits
+from relaycancel.codegen.datapath import ADC, DAC, Datapath, Node, Tap
 
 # From this many adjacent taps on, treating them alike (loops, vectors) beats special cases.
 DENSE = 4
@@ -140,7 +140,7 @@ def _sum(node: Node, datapath: Datapath) -> Sum:
     runs = []
     for number, group in enumerate(groups):
         places, taps = zip(*group, strict=True)
-        size = word(max(map(_bits, taps)))
+        size = word(max(tap.width for tap in taps))
         storage = max(size, word(datapath.width(taps[0].source)))
         is_complex = datapath.iq and any(tap.imag or tap.bits for tap in taps)
         gaps = any(tap.delay != taps[0].delay + k for k, tap in enumerate(taps))
@@ -162,7 +162,7 @@ def _fold(numbered: Numbered, datapath: Datapath) -> Iterator[tuple[int, Tap]]:
 
     for (source, shift, held), items in groupby(sorted(numbered, key=key), key):
         places, taps = zip(*items, strict=True)
-        bits = max(map(_bits, taps))
+        bits = max(tap.width for tap in taps)
         pairs = sum(1 + (tap.imag != 0) for tap in taps if tap.imag or not datapath.iq)
         paired = max(bits, datapath.width(source)) <= 16 and pairs >= DENSE
         if not held and bits + shift <= (16 if paired else 31):
@@ -180,7 +180,7 @@ def _merged(numbered: Numbered, datapath: Datapath) -> Iterator[tuple[int, Tap]]
         if (
             any(tap.bits for _, tap in items)
             or datapath.width(first.source) <= 16
-            or _bits(total) > 31
+            or total.width > 31
         ):
             yield from items
         elif real or imag:
@@ -219,7 +219,3 @@ def _kind(tap: Tap, iq: bool) -> str:
 def _unit(tap: Tap) -> Tap:
     power = abs(tap.real + tap.imag).bit_length() - 1
     return replace(tap, real=tap.real >> power, imag=tap.imag >> power, shift=tap.shift + power)
-
-
-def _bits(tap: Tap) -> int:
-    return tap.bits or max(signed_bits(tap.real), signed_bits(tap.imag))

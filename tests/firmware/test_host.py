@@ -108,6 +108,21 @@ def test_a_wrong_block_function_is_reported(tmp_path):
         host.run(tmp_path, "dut", GAIN, [Ring()])
 
 
+@pytest.mark.parametrize(
+    ("old", "message"),
+    [
+        ("state->active = idle;", "after dut_load, the C differs from the model"),
+        ("return dut_BAD_CRC;", "a damaged image was taken"),
+    ],
+)
+def test_a_wrong_load_function_is_reported(tmp_path, old, message):
+    datapath = DATAPATHS["reloadable_iq"]
+    assert host.run(write(tmp_path, datapath), "dut", datapath, []).reloaded
+    edit(tmp_path / "dut.c", old, "")
+    with pytest.raises(FirmwareError, match=message):
+        host.run(tmp_path, "dut", datapath, [])
+
+
 def test_a_missing_file_is_named(tmp_path):
     (write(tmp_path, GAIN) / "dut.h").unlink()
     with pytest.raises(InputError, match=r"dut\.h: is missing"):
