@@ -19,7 +19,7 @@ from relaycancel.hdl.estimate import estimate
 from relaycancel.hdl.simulator import Simulator
 
 EXAMPLES = Path(relaycancel.__file__).with_name("examples")
-CASES = ["wideband_iq", "measured_iq", "narrowband_dsp", "paper_feedforward", "paper_feedback"]
+CASES = ["wideband_iq", "measured_iq", "paper_feedforward", "paper_feedback"]
 DEVICE_MULTIPLIERS = 156
 
 LONE = """
