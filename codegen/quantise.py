@@ -182,7 +182,10 @@ def _cure(brief: Brief, iq: bool, name: str) -> str:
         return "It can be kept without design.reloadable."
     bits = "lower converters.adc_bits and converters.dac_bits"
     if name == "error":
-        return f"Raise design.max_error or converters.dac_full_scale, or {bits}."
+        for looser in ((brief.max_error or 1) * 8**step for step in range(1, 4)):
+            if _attempt(replace(brief, options=replace(options, max_error=looser)), iq):
+                return f"Raise design.max_error to {looser:g}, which can be kept, or {bits}."
+        return f"Raise converters.dac_full_scale, or {bits}."
     if brief.design and name in ("norm", "gain", "stability", "recovery"):
         if (gain := peak_gain(brief.ideal)) > _HIGH_GAIN:
             return f"The filter's gain peaks at {gain:.3g}: cap it with design.max_gain."

@@ -1,6 +1,7 @@
 """What the quantiser makes of stations, of the user's limits and pins, and of bad filters."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -268,3 +269,13 @@ def test_a_bad_filter_is_refused_by_its_key(b, a, message):
 def test_a_bad_option_is_refused_by_its_key(keys):
     with pytest.raises(InputError, match=f"design.{next(iter(keys))}: must be"):
         Options(**keys)
+
+
+def test_an_error_that_cannot_be_kept_comes_with_one_that_can():
+    filter = Filter.from_sos(signal.butter(4, 20, "high", fs=48000, output="sos"))
+    converters = Converters(24, 24)
+    with pytest.raises(InfeasibleError, match="promise 4") as caught:
+        quantise_filter(filter, converters)
+    looser = float(re.search(r"design.max_error to ([\d.]+),", str(caught.value))[1])
+    result = quantise_filter(filter, converters, options=Options(max_error=looser))
+    assert 2 < result.open_loop_error <= looser
