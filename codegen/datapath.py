@@ -123,6 +123,11 @@ class Datapath:
         taps = (tap for node in self.nodes for tap in node.taps if tap.source == signal)
         return max((tap.delay for tap in taps), default=0)
 
+    @property
+    def reach(self) -> int:
+        """A number of samples after which the input has passed every tap."""
+        return sum(map(self.depth, [ADC, *(node.name for node in self.nodes)]))
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 

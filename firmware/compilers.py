@@ -6,8 +6,6 @@ import os
 import re
 import shlex
 import shutil
-import signal
-import subprocess
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +13,7 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from relaycancel.codegen.processes import execute, split_command
 from relaycancel.firmware.errors import FirmwareError
 from relaycancel.firmware.rendering import TEMPLATES
 from relaycancel.synth.errors import InputError, ToolError
@@ -55,10 +54,7 @@ def host_compiler(command: str | None = None) -> HostCompiler:
         if not found:
             raise ToolError(f"no C compiler was found. {INSTALL}")
         return _examine((found,))
-    try:
-        program, *options = [wanted] if shutil.which(wanted) else shlex.split(wanted)
-    except ValueError as error:
-        raise ToolError(f"the C compiler's command, {wanted!r}, cannot be read: {error}") from None
+    program, *options = split_command(wanted)
     found = shutil.which(program)
     if not found:
         raise ToolError(f"the C compiler {program!r} was not found. {INSTALL}")
@@ -106,27 +102,10 @@ def call(
     environment: dict[str, str] | None = None,
 ) -> tuple[int, str]:
     """A program's exit status, and all that it printed."""
-    try:
-        process = subprocess.Popen(
-            command,
-            cwd=folder,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            start_new_session=True,
-        )
-    except OSError as error:
-        raise ToolError(f"{command[0]} cannot be run: {error.strerror}") from None
-    with process:
-        try:
-            output, _ = process.communicate(timeout=seconds)
-        except subprocess.TimeoutExpired:
-            raise ToolError(f"{command[0]} did not finish in {seconds:g} s") from None
-        finally:
-            if process.poll() is None:  # a compiler's driver has children of its own
-                os.killpg(process.pid, signal.SIGKILL)
-    return process.returncode, output.decode(errors="replace")
+    status, output = execute(command, folder, seconds, environment)
+    if status is None:
+        raise ToolError(f"{command[0]} did not finish in {seconds:g} s")
+    return status, output
 
 
 def sanitizer_environment(symbols: bool = True) -> dict[str, str]:

@@ -13,7 +13,7 @@ from relaycancel.codegen.vectors import vectors
 from relaycancel.firmware import compilers, cross
 from relaycancel.firmware.emulator import Machine, emulate, stack_depth
 from relaycancel.firmware.errors import FirmwareError
-from relaycancel.firmware.sums import multiplies, reach
+from relaycancel.firmware.sums import multiplies
 from relaycancel.synth.systems import Array
 
 BLOCK = 64
@@ -53,7 +53,7 @@ def estimate(
     products = multiplies(datapath)
     # Counting is slow, and the count depends on the data only through saturation.
     counted = vectors(datapath, SAMPLES if products < 500 else 2 * BLOCK)
-    checked = vectors(datapath, SAMPLES + reach(datapath) // BLOCK * BLOCK)
+    checked = vectors(datapath, SAMPLES + datapath.reach // BLOCK * BLOCK)
     log.info("Emulating %d samples", len(checked.adc))
 
     calls, stack = {}, 0

@@ -25,7 +25,6 @@ from relaycancel.firmware import compilers
 from relaycancel.firmware.errors import FirmwareError
 from relaycancel.firmware.rendering import render
 from relaycancel.firmware.selftest import image_rows
-from relaycancel.firmware.sums import reach
 from relaycancel.synth.errors import ToolError
 from relaycancel.synth.systems import Array
 
@@ -97,7 +96,7 @@ def _halved(datapath: Datapath) -> Datapath:
 
 def _check_load(build: Path, name: str, datapath: Datapath) -> bool:
     """Run the vectors, load halved coefficients, and run them again. False if it cannot tell."""
-    adc, model = vectors(datapath, BATCH + reach(datapath)).adc, Model(datapath)
+    adc, model = vectors(datapath, BATCH + datapath.reach).adc, Model(datapath)
     with _start(build, name, "load", datapath.lanes) as child:
         if not np.array_equal(child.play(adc, [BATCH]), model.run(adc)):
             return False

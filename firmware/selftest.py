@@ -12,7 +12,7 @@ from relaycancel.codegen.image import image
 from relaycancel.codegen.model import Model
 from relaycancel.codegen.vectors import vectors
 from relaycancel.firmware.rendering import literal, rows
-from relaycancel.firmware.sums import reach, word
+from relaycancel.firmware.sums import word
 from relaycancel.synth.systems import Array
 
 # They take at most 4 kB of flash, whatever the filter. A reload image comes on top.
@@ -33,7 +33,7 @@ def describe(datapath: Datapath) -> dict[str, Any]:
             ("dac", f"int{word(datapath.dac_bits)}_t", _rows(trace.dac)),
         ],
         "image": image_rows(datapath) if datapath.reloadable else None,
-        "noise": _long_run(datapath, quiet_bits) if reach(datapath) > VECTORS // 2 else None,
+        "noise": _long_run(datapath, quiet_bits) if datapath.reach > VECTORS // 2 else None,
     }
 
 
@@ -50,7 +50,7 @@ def _long_run(datapath: Datapath, bits: int) -> dict[str, int]:
     def advance(value: int, term: int) -> int:
         return (value * _MULTIPLIER + term) % _WORD
 
-    samples, shift = reach(datapath) + VECTORS, max(0, 32 - bits)
+    samples, shift = datapath.reach + VECTORS, max(0, 32 - bits)
     seeds = np.fromiter(accumulate(repeat(1, samples * datapath.lanes), advance), np.uint32)
     adc = seeds.view(np.int32).astype(np.int64).reshape(samples, -1) >> shift
     *_, digest = accumulate(Model(datapath).run(adc).ravel().tolist(), advance, initial=0)

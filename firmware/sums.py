@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-from relaycancel.codegen.datapath import ADC, DAC, Datapath, Node, Tap
+from relaycancel.codegen.datapath import DAC, Datapath, Node, Tap
 
 # From this many adjacent taps on, treating them alike (loops, vectors) beats special cases.
 DENSE = 4
@@ -102,11 +102,6 @@ def multiplies(datapath: Datapath) -> int:
         for tap in item.taps
     )
     return datapath.lanes * (taps + sum(count(w) for item in sums for w in item.shaping))
-
-
-def reach(datapath: Datapath) -> int:
-    """A number of samples after which the input has passed every tap."""
-    return sum(map(datapath.depth, [ADC, *(node.name for node in datapath.nodes)]))
 
 
 def word(bits: int) -> int:

@@ -191,7 +191,7 @@ def _refusal(datapath: Datapath, timing: Timing, interval: int) -> str:
         cures = ["raise relay.latency, which delays the echo too"]
     elif interval:
         problem = f"a recursion does not close at {pace}"
-        cures = ["use a filter without poles (design.taps)"]
+        cures = ["replace the poles by taps (design.recursive = false)"]
     else:
         problem = f"fpga.clock, {_hertz(clock)}, is below the sample rate, {_hertz(rate)}"
         cures = []

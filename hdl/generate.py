@@ -6,7 +6,7 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from relaycancel.codegen.datapath import ADC, Datapath
+from relaycancel.codegen.datapath import Datapath
 from relaycancel.codegen.image import layout_id, registers
 from relaycancel.codegen.vectors import vectors
 from relaycancel.hdl.architecture import NOMINAL_CLOCK
@@ -82,8 +82,7 @@ def port_widths(datapath: Datapath) -> dict[str, int]:
 
 
 def _vector_lines(datapath: Datapath) -> list[str]:
-    depths = (datapath.depth(name) for name in (ADC, *(node.name for node in datapath.nodes)))
-    trace = vectors(datapath, _VECTORS + 2 * sum(depths))
+    trace = vectors(datapath, _VECTORS + 2 * datapath.reach)
     widths = port_widths(datapath)
     adc_digits, dac_digits = widths["adc_word"] // 4, widths["dac_word"] // 4
     return [

@@ -14,10 +14,10 @@ from typing import NamedTuple, Self
 
 from relaycancel.codegen.datapath import Datapath
 from relaycancel.codegen.plants import Plant, Playback, Trace
+from relaycancel.codegen.processes import execute
 from relaycancel.hdl.errors import CoreError
 from relaycancel.hdl.jobs import HEARTBEAT, ORDERS, RESULTS, Job, Orders, Outcome
 from relaycancel.hdl.ports import check_module_name
-from relaycancel.hdl.processes import execute
 from relaycancel.hdl.tools import SIMULATORS, WAVEFORM, with_icarus, with_verilator
 from relaycancel.synth.errors import InputError, ToolError
 

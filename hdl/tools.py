@@ -11,7 +11,6 @@ import importlib.metadata
 import importlib.util
 import os
 import re
-import shlex
 import shutil
 import sys
 import tempfile
@@ -20,10 +19,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from relaycancel.codegen.processes import Finished, execute, split_command
 from relaycancel.hdl.errors import CoreError
 from relaycancel.hdl.jobs import PERIOD
 from relaycancel.hdl.ports import BUS_PREFIX, CLEAR_FLAGS, FLAGS, STREAM_PORTS
-from relaycancel.hdl.processes import Finished, execute
 from relaycancel.synth.errors import ToolError
 
 SIMULATORS = ("verilator", "icarus")
@@ -122,7 +121,7 @@ def _verilator_root() -> Path:
 
 
 def _compiler() -> list[str]:
-    chosen = shlex.split(os.environ.get("CXX", ""))
+    chosen = split_command(os.environ.get("CXX", ""))
     for command in [chosen] if chosen else [["g++"], ["c++"], ["clang++"]]:
         if path := shutil.which(command[0]):
             return [os.path.abspath(path), *command[1:]]  # noqa: PTH100 (a link keeps its name)

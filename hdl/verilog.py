@@ -10,9 +10,9 @@ from pathlib import Path
 from amaranth import ClockDomain, Fragment, Value
 from amaranth.back import rtlil
 
+from relaycancel.codegen.processes import execute
 from relaycancel.hdl.core import Core
 from relaycancel.hdl.ports import BUS_PREFIX, CLEAR_FLAGS, FLAGS
-from relaycancel.hdl.processes import execute
 from relaycancel.synth.errors import ToolError
 
 _SECONDS = 1800

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from relaycancel.codegen.processes import Finished, execute
 from relaycancel.hdl.errors import CoreError
-from relaycancel.hdl.processes import Finished, execute
 from relaycancel.synth.errors import InputError, ToolError
 
 SECONDS = 3600

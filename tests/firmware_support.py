@@ -15,7 +15,6 @@ from relaycancel.codegen.quantise import quantise
 from relaycancel.codegen.vectors import vectors
 from relaycancel.firmware.compilers import STRICT
 from relaycancel.firmware.generate import generate
-from relaycancel.firmware.sums import reach
 from relaycancel.synth.design import design
 
 
@@ -120,7 +119,7 @@ def stimulus(datapath):
     """Vectors that outlast every delay, then codes that no ADC of this width can give."""
     wild = np.random.default_rng(0).integers(-(1 << 31), 1 << 31, (64, datapath.lanes))
     wild[:2] = [[-(1 << 31)], [(1 << 31) - 1]]
-    return np.vstack([vectors(datapath, 600 + 2 * reach(datapath)).adc, wild])
+    return np.vstack([vectors(datapath, 600 + 2 * datapath.reach).adc, wild])
 
 
 def tool(*command, folder=None):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shlex
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -11,6 +13,8 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+from relaycancel.synth.errors import ToolError
 
 _LOG_BYTES = 1 << 20
 
@@ -30,22 +34,25 @@ class Finished(NamedTuple):
 
 def execute(
     command: Sequence[str | Path],
-    folder: Path,
+    folder: Path | None,
     seconds: float,
     environment: Mapping[str, str] | None = None,
     heartbeat: Path | None = None,
 ) -> Finished:
     """Run in ``folder`` for at most ``seconds``, counted anew whenever ``heartbeat`` grows."""
     with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen(
-            command,
-            cwd=folder,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=subprocess.STDOUT,
-            start_new_session=True,
-        )
+        try:
+            process = subprocess.Popen(
+                command,
+                cwd=folder,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise ToolError(f"{command[0]} cannot be run: {error.strerror}") from None
         try:
             status = _wait(process, seconds, heartbeat)
         finally:
@@ -55,6 +62,14 @@ def execute(
                 process.wait()
         log.seek(max(0, log.seek(0, os.SEEK_END) - _LOG_BYTES))
         return Finished(status, log.read().decode(errors="replace"))
+
+
+def split_command(text: str) -> list[str]:
+    """The words of a command that the user gave, such as the value of CC."""
+    try:
+        return [text] if shutil.which(text) else shlex.split(text)
+    except ValueError as error:
+        raise ToolError(f"the command {text!r} cannot be read: {error}") from None
 
 
 def _wait(process: subprocess.Popen[bytes], seconds: float, heartbeat: Path | None) -> int | None:
