@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from relaycancel.building import Build, build
-    from relaycancel.canceler import Canceler, design, load_spec
+    from relaycancel.canceler import Canceler, design
     from relaycancel.estimation import Estimate, estimate
     from relaycancel.fit_result import FitResult
     from relaycancel.fitting import fit
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from relaycancel.reloading import Reload, reload
     from relaycancel.simulating import Simulation, simulate
     from relaycancel.spec import Spec
+    from relaycancel.spec_sources import load_spec
     from relaycancel.starter import init
     from relaycancel.synth.errors import InfeasibleError, InputError, RelayCancelError, ToolError
     from relaycancel.synth.filters import Filter
@@ -59,7 +60,7 @@ __all__ = [
 # No module may share a name with an export: importing it would replace the function.
 _HOMES = {
     "building": ("Build", "build"),
-    "canceler": ("Canceler", "design", "load_spec"),
+    "canceler": ("Canceler", "design"),
     "estimation": ("Estimate", "estimate"),
     "fit_result": ("FitResult",),
     "fitting": ("fit",),
@@ -67,6 +68,7 @@ _HOMES = {
     "reloading": ("Reload", "reload"),
     "simulating": ("Simulation", "simulate"),
     "spec": ("Spec",),
+    "spec_sources": ("load_spec",),
     "starter": ("init",),
     "synth.errors": ("InfeasibleError", "InputError", "RelayCancelError", "ToolError"),
     "synth.filters": ("Filter",),

@@ -6,15 +6,28 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from relaycancel import wording
 from relaycancel.canceler import core_timing
-from relaycancel.checks import Check, Status, Stimulus, Target, judge, stimuli_for
+from relaycancel.checks import (
+    Check,
+    Status,
+    Stimulus,
+    Target,
+    fewest_samples,
+    first_bad,
+    judge,
+    stimuli_for,
+)
+from relaycancel.codegen.datapath import ADC, DAC, MAX_WIDTH, Datapath, Tap, code_range
 from relaycancel.codegen.image import image
+from relaycancel.codegen.model import Model
 from relaycancel.design_file import DesignFile
 from relaycancel.firmware import host
 from relaycancel.firmware.errors import FirmwareError
 from relaycancel.hdl.errors import CoreError
-from relaycancel.hdl.jobs import Job
+from relaycancel.hdl.jobs import Job, Outcome
 from relaycancel.hdl.simulator import Pace, Simulator
 from relaycancel.progress import log
 from relaycancel.synth.errors import ToolError
@@ -44,7 +57,12 @@ def check_c(folder: Path, built: DesignFile, stimuli: Sequence[Stimulus]) -> lis
     log.info("Comparing the C with the model and with floating point")
     guards = f"sanitizers: {', '.join(run.sanitizers)}" if run.sanitizers else "no sanitizers"
     checks = [Check("c", "compile and run", "passed", f"{run.compiler}, strict warnings, {guards}")]
-    return checks + [judge("c", *pair) for pair in zip(stimuli, run.traces, strict=True)]
+    checks += [judge("c", *pair) for pair in zip(stimuli, run.traces, strict=True)]
+    if run.reloaded:
+        checks.append(Check("c", "reload", "passed", "bit-exact across a load of other values"))
+    elif built.quantised.datapath.reloadable:
+        checks.append(Check("c", "reload", "failed", f"{built.name}_load could not be exercised"))
+    return checks
 
 
 def check_hdl(rtl: Rtl, built: DesignFile, stimuli: Sequence[Stimulus]) -> list[Check]:
@@ -67,24 +85,70 @@ def _simulated(
     if spec.clock and pace.latency != built.core["latency"]:
         latency = spec.converters.latency + pace.latency / spec.clock
     # Random stalls make each clock ten times as slow to simulate.
-    few = min(stimuli[0].plant().samples, max(_STALLED_CLOCKS // max(*pace, 1), 64))
+    few = min(
+        stimuli[0].plant().samples, max(_STALLED_CLOCKS // max(*pace, 1), fewest_samples(built))
+    )
     brief = stimuli_for(built, few)
     if rtl.tolerance and built.quantised.model:
         reason = "with its loop open a feedback canceler magnifies any difference without limit"
         yield Check("hdl", stimuli[-1].name, "skipped", reason)
         stimuli, brief = stimuli[:-1], brief[:-1]
-    runs = [(x.name, x, Job(x.plant(latency))) for x in stimuli]
-    runs.append(("stalled streams", brief[-1], Job(brief[-1].plant(latency), STALLS)))
-    if built.quantised.datapath.reloadable and not rtl.own:
-        words = image(built.quantised.datapath)
-        runs.append(("reload", brief[-1], Job(brief[-1].plant(), image=words, reload_at=few // 4)))
+    runs = [(x.name, x, 0.0) for x in stimuli] + [("stalled streams", brief[-1], STALLS)]
+    jobs = [Job(stimulus.plant(latency), stalls) for _, stimulus, stalls in runs]
+    datapath = built.quantised.datapath
+    if reloads := datapath.reloadable and not rtl.own:
+        jobs.append(Job(brief[-1].plant(), image=image(_weakened(datapath)), reload_at=few // 4))
     log.info("Running the core under cocotb")
-    outcomes = simulator.exercise([job for _, _, job in runs])
-    for (name, stimulus, job), outcome in zip(runs, outcomes, strict=True):
-        if job.image and outcome.swapped is None:
-            yield Check("hdl", name, "failed", "the core did not take its own image over AXI4-Lite")
-        else:
-            yield replace(judge("hdl", stimulus, outcome.trace, rtl.tolerance), name=name)
+    outcomes = simulator.exercise(jobs)
+    for (name, stimulus, _), outcome in zip(runs, outcomes, strict=False):
+        yield replace(judge("hdl", stimulus, outcome.trace, rtl.tolerance), name=name)
+    if outcomes[0].flags and not rtl.tolerance:
+        yield _flags(datapath, {run[0]: x for run, x in zip(runs, outcomes, strict=False)})
+    if reloads:
+        yield _reload(datapath, outcomes[-1])
+
+
+def _weakened(datapath: Datapath) -> Datapath:
+    """Other coefficients that overflow nothing: the poles stay, and the gain is lower."""
+
+    def tap(node: str, old: Tap) -> Tap:
+        if old.bits and (old.source == ADC or node == DAC):
+            return replace(old, real=old.real // 2, imag=old.imag // 2)
+        return old
+
+    nodes = (replace(n, taps=tuple(tap(n.name, t) for t in n.taps)) for n in datapath.nodes)
+    return replace(datapath, nodes=tuple(nodes))
+
+
+def _reload(datapath: Datapath, outcome: Outcome) -> Check:
+    (adc, dac), swap, model = outcome.trace, outcome.swapped, Model(datapath)
+    if swap is None or swap >= len(adc):
+        return Check("hdl", "reload", "failed", "the core did not take an image over AXI4-Lite")
+    before = model.run(adc[:swap])
+    model.reload(_weakened(datapath))
+    expected = np.vstack([before, model.run(adc[swap:])])
+    if (bad := (dac != expected).any(axis=1)).any():
+        first = first_bad(bad, "bit-true model", outcome.trace, expected)
+        return Check("hdl", "reload", "failed", str(first), len(adc), mismatch=first)
+    detail = f"bit-exact across a swap to other values at sample {swap}"
+    return Check("hdl", "reload", "passed", detail, len(adc))
+
+
+def _flags(datapath: Datapath, outcomes: dict[str, Outcome]) -> Check:
+    """Each sticky flag must be high at the end of just those runs in which it happened."""
+    *inner, dac = datapath.nodes
+    twin = replace(dac, name=f"{DAC}_unclamped", saturate=False, width=MAX_WIDTH)
+    probed, (low, high) = replace(datapath, nodes=(*inner, twin, dac)), code_range(dac.width)
+    for name, outcome in outcomes.items():
+        unclamped = Model(probed, probe=twin.name).run(outcome.trace.adc)
+        expected = {
+            "adc_clipped": np.isin(outcome.trace.adc, code_range(datapath.adc_bits)).any(),
+            "dac_saturated": unclamped.min() < low or unclamped.max() > high,
+        }
+        for flag, value in outcome.flags.items():
+            if value != expected[flag]:
+                return Check("hdl", "flags", "failed", f"{flag} is {value:d} after the {name}")
+    return Check("hdl", "flags", "passed", "raised in just those runs in which a converter clipped")
 
 
 def _timing(pace: Pace, built: DesignFile, own: bool) -> Check:
@@ -95,11 +159,13 @@ def _timing(pace: Pace, built: DesignFile, own: bool) -> Check:
     )
     if pace.latency != stated and (timing.latency is not None or not own):
         return Check("hdl", "timing", "failed", f"{found}, but the design's latency is {stated}")
+    if not own and pace.interval != (interval := built.core["interval"]):
+        return Check("hdl", "timing", "failed", f"{found}, but the design's interval is {interval}")
     if timing.interval is not None and pace.interval > timing.interval:
         return Check("hdl", "timing", "failed", f"{found}, but they come every {timing.interval}")
     if timing.clock is None and own:
         return Check("hdl", "timing", "skipped", f"{found}, with no fpga.clock to hold them to")
-    return Check("hdl", "timing", "passed", f"{found}, as stated")
+    return Check("hdl", "timing", "passed", found if own else f"{found}, as stated")
 
 
 def _broken(target: Target, error: Exception) -> Check:

@@ -10,14 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from relaycancel import report, wording
-from relaycancel.canceler import (
-    Canceler,
-    SpecSource,
-    core_timing,
-    load_spec,
-    naming,
-    synthesise,
-)
+from relaycancel.canceler import Canceler, core_timing, synthesise
 from relaycancel.codegen.datapath import Datapath
 from relaycancel.codegen.names import identifier
 from relaycancel.codegen.quantise import quantise, quantise_filter
@@ -28,7 +21,9 @@ from relaycancel.folder import check_folder, write_folder
 from relaycancel.hdl.generate import generate as generate_hdl
 from relaycancel.hdl.timing import Timing
 from relaycancel.progress import log
+from relaycancel.spec_sources import SpecSource, load_spec
 from relaycancel.synth.design import Design
+from relaycancel.text import blaming
 
 
 @dataclass(frozen=True)
@@ -80,7 +75,7 @@ def build(spec: SpecSource, folder: str | os.PathLike[str], overrides: Sequence[
     quantised = fixed_point(ideal, found)
     name = identifier(checked.name)
     log.info("Generating the C and the Verilog")
-    with naming(checked):
+    with blaming(checked.file):
         core = generate_hdl(quantised.datapath, name, core_timing(ideal.spec))
         firmware = generate_c(quantised.datapath, name)
     text = DesignFile.of(ideal, quantised, core.facts()).text()
@@ -100,7 +95,7 @@ def fixed_point(ideal: Canceler, found: Design | None) -> Quantised:
     """Quantise what `synthesise` returned."""
     spec = ideal.spec
     log.info("Choosing and proving the word lengths")
-    with naming(spec):
+    with blaming(spec.file):
         if found is not None:
             return quantise(found, spec.converters, spec.goals, spec.options)
         recursive = spec.goals.recursive

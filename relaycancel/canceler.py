@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import math
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from relaycancel import spec as specs
 from relaycancel import wording
 from relaycancel.codegen.quantise import check_loop
 from relaycancel.fit_reach import reach_warnings
 from relaycancel.hdl.timing import Timing
 from relaycancel.progress import log
 from relaycancel.spec import Spec
-from relaycancel.spec_text import override
-from relaycancel.synth import forms, sweep
+from relaycancel.spec_sources import SpecSource, load_spec
+from relaycancel.synth import forms, spelling, sweep
 from relaycancel.synth.design import Design, assess
 from relaycancel.synth.design import design as design_station
 from relaycancel.synth.errors import InfeasibleError, InputError
@@ -29,11 +26,10 @@ from relaycancel.synth.pulse import path_filter
 from relaycancel.synth.stability import Stability
 from relaycancel.synth.station import SAME_INSTANT, Station
 from relaycancel.synth.systems import Array, StateSpace
+from relaycancel.text import blaming
 from relaycancel.units import spell
 
 FORMAT = 1
-
-SpecSource = Spec | Station | Mapping[str, Any] | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -112,29 +108,6 @@ class Canceler:
         return wording.table(wording.heading(self.spec), rows)
 
 
-def load_spec(source: SpecSource, overrides: Sequence[str] = ()) -> Spec:
-    """A checked Spec from a file, a mapping shaped like the file, a Station or a Spec.
-
-    Each override is "KEY=VALUE", as `--set` takes it.
-    """
-    if isinstance(source, str | os.PathLike):
-        return specs.load(source, overrides)
-    if isinstance(source, Station):
-        source = Spec("canceler", source, source.sample_rate, source.iq)
-    if isinstance(source, Spec):
-        # A Spec made by hand has met none of the reader's checks.
-        tables, file = source.to_json(), source.file
-    elif isinstance(source, Mapping):
-        tables, file = _copy(source), ""
-    else:
-        raise InputError(f"a spec is a file or a mapping, not {type(source).__name__}")
-    if "filter" in tables:
-        tables["filter"] = _discrete(tables["filter"])
-    for text in [overrides] if isinstance(overrides, str) else overrides:
-        override(tables, text)
-    return specs.parse(tables, file=file)
-
-
 def design(spec: SpecSource, overrides: Sequence[str] = ()) -> Canceler:
     """The best canceler for the spec's station, or the figures of the spec's own [filter].
 
@@ -149,7 +122,7 @@ def synthesise(spec: Spec) -> tuple[Canceler, Design | None]:
         assert spec.filter is not None
         return Canceler(spec, spec.filter), None
     station, warnings = _on_the_clock(spec, spec.station)
-    with naming(spec):
+    with blaming(spec.file):
         if spec.filter is None:
             log.info("Designing the %s canceler", station.canceler)
             found = design_station(station, spec.goals, spec.converters)
@@ -186,7 +159,7 @@ def core_timing(spec: Spec) -> Timing:
 def fit_warnings(spec: Spec, loop: Stability) -> list[str]:
     if spec.fit_error is None or loop.margin >= spec.fit_error:
         return []
-    error, margin = wording.percent(spec.fit_error), wording.margin(loop.margin)
+    error, margin = spelling.percent(spec.fit_error), spelling.margin(loop.margin)
     feedback = spec.station is not None and spec.station.canceler == "feedback"
     cure = f"set design.path_tolerance to {error} or more" if feedback else "lower relay.gain"
     return [
@@ -197,20 +170,10 @@ def fit_warnings(spec: Spec, loop: Stability) -> list[str]:
 
 def gains(filter: Filter) -> tuple[float, float]:
     """The rms and the peak of the filter's gain over frequency."""
-    poles = filter.poles.astype(complex)
-    theta = sweep.grid(filter.span[1] - filter.span[0], np.log(poles[poles != 0]).tolist())
+    theta = sweep.grid(filter.span[1] - filter.span[0], sweep.poles_of(filter))
     power = np.abs(filter.response(theta)) ** 2
     rms = math.sqrt(np.trapezoid(power, theta) / np.ptp(theta))
-    return rms, sweep.peak(lambda angles: np.abs(filter.response(angles)), theta)
-
-
-@contextmanager
-def naming(spec: Spec) -> Iterator[None]:
-    """Add the spec's file to the errors of stages that know only the key."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(error.reason, error.key, error.file or spec.file) from None
+    return rms, sweep.peak_gain(filter)
 
 
 def _on_the_clock(spec: Spec, station: Station) -> tuple[Station, list[str]]:
@@ -230,42 +193,10 @@ def _on_the_clock(spec: Spec, station: Station) -> tuple[Station, list[str]]:
 
 def _instability(found: Design) -> str:
     loop, given = found.stability, found.method == "given"
-    text = f"the {found.station.canceler} loop is unstable{' with this filter' * given}"
+    state = "may be unstable" if "cannot be shown" in loop.reason else "is unstable"
+    text = f"the {found.station.canceler} loop {state}{' with this filter' * given}"
     text += f": {loop.reason}. " if loop.reason else ". "
     if found.station.canceler == "feedback":
         return text.strip()
     advice = 'Use a feedback canceler (canceler = "feedback"), or lower relay.gain.'
     return " ".join([text + advice, *found.notes])
-
-
-def _copy(value: Any) -> Any:
-    """Tables and lists are copied, since overrides write into them. Systems are not."""
-    if isinstance(value, Mapping):
-        return {key: _copy(item) for key, item in value.items()}
-    return [_copy(item) for item in value] if isinstance(value, list) else value
-
-
-def _discrete(given: Any) -> Any:
-    """A SciPy or python-control system in z as a [filter] table. Anything else is left alone."""
-    if not hasattr(given, "dt"):
-        return given
-    if not given.dt:
-        raise InputError("must be a discrete-time system", "filter")
-    if any(getattr(given, n, 1) != 1 for n in ("ninputs", "noutputs", "inputs", "outputs")):
-        raise InputError("must have one input and one output", "filter")
-    from scipy import signal
-
-    if hasattr(given, "A"):
-        num, den = signal.ss2tf(given.A, given.B, given.C, given.D)
-    elif hasattr(given, "num"):
-        num, den = given.num, given.den
-    else:
-        # Sections keep the precision of the roots, and zpk2sos would drop the delay.
-        if (delay := len(given.poles) - len(given.zeros)) < 0:
-            raise InputError("must be causal: no more zeros than poles", "filter")
-        (branch,) = Filter.from_sos(signal.zpk2sos(given.zeros, given.poles, given.gain)).branches
-        return Filter((replace(branch, delay=delay),))
-    num, den = (np.trim_zeros(np.ravel(part), "f") for part in (num, den))
-    if len(num) > len(den):
-        raise InputError("must be causal: no more zeros than poles", "filter")
-    return {"b": np.pad(num, (len(den) - len(num), 0)).tolist(), "a": den.tolist()}

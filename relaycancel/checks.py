@@ -19,7 +19,8 @@ from relaycancel.codegen.quantised import Quantised
 from relaycancel.codegen.vectors import vectors
 from relaycancel.comparison import clips, reach
 from relaycancel.design_file import DesignFile
-from relaycancel.synth import signals
+from relaycancel.synth import signals, spelling
+from relaycancel.synth.errors import InputError
 from relaycancel.synth.signals import MAX_SAMPLES, Signal
 from relaycancel.synth.simulation import simulate
 from relaycancel.synth.station import Station
@@ -145,18 +146,26 @@ class ClosedLoop:
 Stimulus = OpenLoop | ClosedLoop
 
 
+def fewest_samples(built: DesignFile) -> int:
+    """A shorter run would end before the farthest tap had shown a fault."""
+    filter, station = built.quantised.filter, built.canceler.spec.station
+    return 64 + (reach(station, filter) if station else filter.span[1])
+
+
 def stimuli_for(built: DesignFile, samples: int | None) -> list[Stimulus]:
     """The closed loops, if there is a station, and last the open loop."""
     quantised, station = built.quantised, built.canceler.spec.station
+    least = fewest_samples(built)
+    if samples is not None and samples < least:
+        raise InputError(f"must be at least {least} to reach every tap of this design", "--samples")
     if samples is None:
-        memory = reach(station, quantised.filter) if station else quantised.filter.span[1]
         slowest = max(
             np.abs(f.poles).max(initial=0) for f in (quantised.model, quantised.filter) if f
         )
         ringing = min(math.ceil(4 / (1 - slowest)), 1 << 15)
         # A core that waits thousands of clocks for each sample is slow to simulate.
         usual = min(max(_CLOCKS_A_RUN // max(built.core["latency"], 1), 256), 2048)
-        samples = min(max(usual, 3 * memory + ringing), MAX_SAMPLES)
+        samples = min(max(usual, 3 * least + ringing), MAX_SAMPLES)
     if station is None:
         return [OpenLoop(quantised, 2 * samples)]
     # Where the user's full scales can clip, two runs stay within them, and one does not.
@@ -181,7 +190,7 @@ def judge(target: Target, stimulus: Stimulus, trace: Trace, tolerance: int = 0) 
         model = Model(datapath).run(trace.adc)
     distance = np.abs(trace.dac - model).max(axis=1)
     if (bad := distance > tolerance).any():
-        first = _first(bad, "bit-true model", trace, model)
+        first = first_bad(bad, "bit-true model", trace, model)
         detail = f"{first}; {int(bad.sum()):,} of {samples:,} samples are wrong"
         return replace(check, detail=detail, mismatch=first)
     match = f"within {distance.max()} LSB of the model" if distance.any() else "bit-exact"
@@ -195,17 +204,17 @@ def judge(target: Target, stimulus: Stimulus, trace: Trace, tolerance: int = 0) 
     limit = stimulus.limit + tolerance
     deviation = np.abs(trace.dac[:end] - stimulus.floating[:end]).max(axis=1)
     if (bad := ~(deviation <= limit + _SLACK)).any():
-        first = _first(bad, "floating-point simulation", trace, stimulus.floating.round(2))
+        first = first_bad(bad, "floating-point simulation", trace, stimulus.floating.round(2))
         detail = f"{first}, and the proven bound is {limit:.4g} LSB"
         return replace(check, status="failed", detail=detail, limit=limit, mismatch=first)
     worst = float(deviation.max())
-    detail = f"{check.detail}, {wording.number(worst)} LSB from floating point"
-    detail += f" (bound {wording.upper(limit)})"
+    detail = f"{check.detail}, {spelling.number(worst)} LSB from floating point"
+    detail += f" (bound {spelling.upper(limit)})"
     detail += f" until it clips at sample {end}" * (end < samples)
     return replace(check, detail=detail, deviation=worst, limit=limit)
 
 
-def _first(bad: Array, reference: str, trace: Trace, expected: Array) -> Mismatch:
+def first_bad(bad: Array, reference: str, trace: Trace, expected: Array) -> Mismatch:
     n = int(bad.argmax())
     # A reference that diverged is NaN, which JSON cannot hold.
     adc, wanted, got = (

@@ -42,6 +42,7 @@ class Comparison:
                 "peak_error": None if run.diverged else run.peak_error,
                 "mer_db": run.mer if run.mer is not None and math.isfinite(run.mer) else None,
                 "diverged": bool(run.diverged),
+                "exact": bool(run.exact),
                 "clipped": int(run.clipped),
             }
             for key, run in self.runs.items()

@@ -11,7 +11,7 @@ from typing import Any
 
 from relaycancel import spec as specs
 from relaycancel.canceler import FORMAT, Canceler, fit_warnings
-from relaycancel.codegen.datapath import Node, signed_bits
+from relaycancel.codegen.datapath import Node
 from relaycancel.codegen.names import identifier
 from relaycancel.codegen.quantised import Quantised
 from relaycancel.synth import forms
@@ -147,8 +147,7 @@ def in_fixed_point(ideal: Canceler, quantised: Quantised) -> Canceler:
 
 
 def coefficient_bits(node: Node) -> int:
-    widths = (tap.bits or max(signed_bits(tap.real), signed_bits(tap.imag)) for tap in node.taps)
-    return max(widths, default=0)
+    return max((tap.width for tap in node.taps), default=0)
 
 
 def _checksum(data: dict[str, Any]) -> str:

@@ -63,7 +63,14 @@ def estimate(
         code = on_cpu.estimate(home / "firmware", name, built.quantised.datapath, cpu, compiler)
     if fpga is not None:
         core = on_fpga.estimate([home / "hdl" / f"{name}.v"], name, fpga, spec.clock, seed)
-    return Estimate(core, code, spec.sample_rate)
+    warnings = []
+    needed = built.core["interval"] * spec.sample_rate
+    if core and core.fmax and spec.clock is None and core.fmax < needed:
+        warnings.append(
+            f"The core needs a clock of {spell(needed, 'Hz', 4)} to keep up with sample_rate, and "
+            f"reaches {spell(core.fmax, 'Hz', 4)}. Set fpga.clock, so that it is built for one."
+        )
+    return Estimate(core, code, spec.sample_rate, tuple(warnings))
 
 
 def _of_fpga(core: on_fpga.Estimate) -> str:
@@ -84,11 +91,12 @@ def _of_fpga(core: on_fpga.Estimate) -> str:
 
 def _of_cpu(code: on_cpu.Estimate, sample_rate: float) -> str:
     rows = [
-        ("Instructions", f"{code.instructions:,} a sample at worst (instructions, not cycles)"),
-        ("", f"{code.block_instructions:,.1f} a sample in blocks of 64"),
+        ("Instructions", f"{code.instructions:,} a sample, the most seen (not cycles)"),
         ("", f"{code.instructions * sample_rate / 1e6:.4g} MIPS at {spell(sample_rate, 'Hz')}"),
         ("Flash", wording.count(code.flash, "byte")),
         ("RAM", f"{wording.count(code.ram, 'byte')}, and {code.stack:,} of stack"),
         ("Checked", f"bit-exact on {wording.count(code.samples, 'sample')}"),
     ]
+    if code.block_instructions is not None:
+        rows.insert(1, ("", f"{code.block_instructions:,.1f} a sample in blocks of 64"))
     return wording.table(f"The C on {code.cpu}, compiled by {code.compiler}", rows)

@@ -6,13 +6,11 @@ import numpy as np
 
 from relaycancel.comparison import LABELS, Comparison
 from relaycancel.design_file import DesignFile
-from relaycancel.plots import Curve, Plot
+from relaycancel.plots import Curve, Plot, axis_unit, decibels
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.norm import ErrorSystem
-from relaycancel.synth.simulation import Waveforms
 from relaycancel.synth.station import Station
 from relaycancel.synth.systems import Array
-from relaycancel.units import spell
 
 _RUNAWAY = 20  # times the input's peak
 
@@ -64,10 +62,10 @@ def spectra(comparison: Comparison) -> list[Plot]:
 
     def curve(label: str, hertz: Array, density: Array, style: str) -> Curve:
         shown = hertz >= (-np.inf if station.iq else 0)
-        level = _decibels(np.sqrt(density[shown] / reference))
+        level = decibels(np.sqrt(density[shown] / reference))
         return Curve(label, hertz[shown] / scale, level, style)
 
-    scale, unit = _unit(station.sample_rate, "Hz")
+    scale, unit = axis_unit(station.sample_rate, "Hz")
     outputs = [curve("input", *last.spectrum(last.input), "input")]
     errors = []
     for key, run in comparison.runs.items():
@@ -76,7 +74,7 @@ def spectra(comparison: Comparison) -> list[Plot]:
             errors.append(curve(LABELS[key], *run.spectrum(run.error), key))
         elif key == "none" and not last.diverged:
             # With no canceler there is no steady spectrum, so show what the canceler is given.
-            outputs.append(curve("at the ADC, with the echo", *_of_samples(last), key))
+            outputs.append(curve("at the ADC, with the echo", *last.spectrum(last.adc), key))
     return [
         Plot(title, f"frequency ({unit})", "dB", tuple(curves), _range(curves, 120))
         for title, curves in (
@@ -93,14 +91,14 @@ def error_gain(built: DesignFile, station: Station) -> Plot:
     theta, hertz, unit = _frequencies(built)
     zero = "no output" if station.canceler == "feedback" else LABELS["none"]
     curves = [
-        Curve(label, hertz, _decibels(system.gain(filter, theta, model)), style)
+        Curve(label, hertz, decibels(system.gain(filter, theta, model)), style)
         for label, filter, model, style in (
             (zero, Filter.from_taps({}), None, "none"),
             (LABELS["ideal"], quantised.ideal, None, "ideal"),
             (LABELS["fixed"], quantised.filter, quantised.model, "fixed"),
         )
     ]
-    bound = _decibels(np.full(2, built.canceler.bound))
+    bound = decibels(np.full(2, built.canceler.bound))
     curves.append(Curve("bound on the peak", hertz[[0, -1]], bound, "limit"))
     depth = max(curve.y.max() for curve in curves) - max(bound[0], curves[-2].y.max() - 40) + 25
     title = "Error against frequency"
@@ -115,11 +113,11 @@ def filter_gain(built: DesignFile) -> Plot:
         part.response(theta) for part in (built.quantised.ideal, built.quantised.filter)
     )
     curves = [
-        Curve(LABELS["ideal"], hertz, _decibels(ideal), "ideal"),
-        Curve(LABELS["fixed"], hertz, _decibels(fixed), "fixed"),
+        Curve(LABELS["ideal"], hertz, decibels(ideal), "ideal"),
+        Curve(LABELS["fixed"], hertz, decibels(fixed), "fixed"),
     ]
     if (fixed != ideal).any():
-        curves.append(Curve("their difference", hertz, _decibels(fixed - ideal), "limit"))
+        curves.append(Curve("their difference", hertz, decibels(fixed - ideal), "limit"))
     title = "The filter's response"
     return Plot(title, f"frequency ({unit})", "gain (dB)", tuple(curves), _range(curves, 160))
 
@@ -135,16 +133,6 @@ def impulse_response(built: DesignFile) -> Plot:
     return Plot("Impulse response", "sample", "value" if ideal.is_real else "real part", curves)
 
 
-def _of_samples(run: Waveforms) -> tuple[Array, Array]:
-    from scipy.signal import welch  # slow to import
-
-    length = min(len(run.adc), max(64, min(len(run.adc) // 4, 1024)))
-    hertz, density = welch(
-        run.adc, run.sample_rate, "blackmanharris", length, detrend=False, return_onesided=False
-    )
-    return np.fft.fftshift(hertz), np.fft.fftshift(density)
-
-
 def _frequencies(built: DesignFile) -> tuple[Array, Array, str]:
     """Radians a sample, the same in a unit for the axis, and that unit."""
     spec, filter = built.canceler.spec, built.quantised.filter
@@ -155,18 +143,8 @@ def _frequencies(built: DesignFile) -> tuple[Array, Array, str]:
 
 
 def _scaled(values: Array, unit: str) -> tuple[Array, str]:
-    scale, name = _unit(float(np.abs(values).max()), unit)
+    scale, name = axis_unit(float(np.abs(values).max()), unit)
     return values / scale, name
-
-
-def _unit(value: float, unit: str) -> tuple[float, str]:
-    """The size and the name of the prefixed unit that suits the value."""
-    number, name = spell(value or 1, unit, digits=15).split()
-    return (value or 1) / float(number), name.replace("us", "µs")
-
-
-def _decibels(amplitude: Array) -> Array:
-    return 20 * np.log10(np.maximum(np.abs(amplitude), 1e-30))
 
 
 def _range(curves: list[Curve], depth: float) -> tuple[float, float]:

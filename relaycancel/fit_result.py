@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from relaycancel.plots import Curve, Plot
+from relaycancel.plots import Curve, Plot, axis_unit, decibels
 from relaycancel.synth.path_fit import Comparison, PathFit
 from relaycancel.synth.station import Echo
 from relaycancel.synth.systems import Array
@@ -85,23 +85,23 @@ class FitResult:
         digits = decimals + 3 + math.ceil(math.log10(max(turns, 1)))
         return "\n".join(
             f'[[path]]\ndelay = "{spell(echo.delay, "s", digits)}"\n'
-            f'gain = "{_decibels(echo.gain):.{decimals + 1}f} dB"\n'
+            f'gain = "{decibels(echo.gain):.{decimals + 1}f} dB"\n'
             f'phase = "{math.degrees(echo.phase):.{decimals}f} deg"\n'
             for echo in self.paths
         )
 
     def plots(self) -> list[Plot]:
         frequency, measured, left_over = self._comparison
-        scale, unit = _axis(float(np.abs(frequency).max()), "Hz")
+        scale, unit = axis_unit(float(np.abs(frequency).max()), "Hz")
         x, label = frequency / scale, f"Frequency from the carrier ({unit})"
         fitted = self.response(frequency)
-        top, bottom = _decibels(np.abs(measured).max()), _decibels(np.quantile(left_over, 0.1))
+        top, bottom = decibels(np.abs(measured).max()), decibels(np.quantile(left_over, 0.1))
         frame = (float(min(bottom, top - 20) - 12), float(top + 8))
         edges = np.repeat(self.band, 2) / scale
         level = (
-            Curve("measured", x, _decibels(measured), "ideal"),
-            Curve("fitted", x, _decibels(fitted), "fixed"),
-            Curve("left over (held out)", x, _decibels(left_over), "none"),
+            Curve("measured", x, decibels(measured), "ideal"),
+            Curve("fitted", x, decibels(fitted), "fixed"),
+            Curve("left over (held out)", x, decibels(left_over), "none"),
             Curve("trusted band", edges, np.array([-1e4, 1e4, 1e4, -1e4]), "limit"),
         )
         # With the strongest echo's delay in it, the phase would be a blur of whole turns.
@@ -112,8 +112,8 @@ class FitResult:
             Curve("fitted", x, np.degrees(turned), "fixed"),
         )
         delays = np.array([echo.delay for echo in self.paths])
-        gains = _decibels(np.array([echo.gain for echo in self.paths]))
-        scale, unit = _axis(float(delays.max()), "s")
+        gains = decibels(np.array([echo.gain for echo in self.paths]))
+        scale, unit = axis_unit(float(delays.max()), "s")
         floor = float(gains.min() - 15)
         stems = np.c_[np.full(len(gains), floor), gains, np.full(len(gains), floor)].ravel()
         times = np.r_[0, np.repeat(delays, 3), 1.1 * delays.max() or 1] / scale
@@ -124,12 +124,3 @@ class FitResult:
             Plot(f"Its phase, without a delay of {spell(bulk, 's', 4)}", label, "Degrees", phase),
             Plot("The echoes", f"Delay ({unit})", "Gain (dB)", echoes, (floor, gains.max() + 5)),
         ]
-
-
-def _decibels(values: Any) -> Any:
-    return 20 * np.log10(np.maximum(np.abs(values), 1e-40))
-
-
-def _axis(largest: float, unit: str) -> tuple[float, str]:
-    number, prefixed = spell(largest, unit, 17).split()
-    return (largest / float(number) if largest else 1.0), prefixed

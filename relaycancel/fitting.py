@@ -18,7 +18,7 @@ from relaycancel import plots, spec, units
 from relaycancel.columns import Contents
 from relaycancel.fit_result import FitResult
 from relaycancel.folder import write_file
-from relaycancel.recordings import MAX_SAMPLES, blaming, choose_pair, read_contents
+from relaycancel.recordings import MAX_SAMPLES, choose_pair, read_contents
 from relaycancel.spec_keys import flag
 from relaycancel.spec_text import read_toml
 from relaycancel.spec_writer import with_path
@@ -26,6 +26,7 @@ from relaycancel.synth.errors import InputError
 from relaycancel.synth.recording_fit import fit_recording
 from relaycancel.synth.sweep_fit import fit_sweep
 from relaycancel.synth.systems import Array
+from relaycancel.text import as_option, blaming
 
 FileName = str | os.PathLike[str]
 Quantity = float | str | None
@@ -91,10 +92,8 @@ def _refuse(kind: str, **options: Any) -> None:
 
 
 def _option(name: str, value: Any, read: Callable[[Any], float]) -> float:
-    try:
+    with as_option(name):
         return read(0 if value is None else value)
-    except InputError as error:
-        raise InputError(error.reason, name) from None
 
 
 def _recording(

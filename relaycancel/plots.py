@@ -17,6 +17,7 @@ import numpy as np
 from relaycancel.folder import write_file
 from relaycancel.synth.errors import InputError
 from relaycancel.synth.systems import Array
+from relaycancel.units import spell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,6 +75,17 @@ class Plot:
     y_label: str
     curves: tuple[Curve, ...]
     y_range: tuple[float, float] | None = None
+
+
+def decibels(amplitude: Any) -> Any:
+    """Of one value or an array. Zero is far below any frame."""
+    return 20 * np.log10(np.maximum(np.abs(amplitude), 1e-40))
+
+
+def axis_unit(largest: float, unit: str) -> tuple[float, str]:
+    """The size and the name of the prefixed "Hz" or "s" that suits an axis."""
+    number, name = spell(largest or 1, unit, digits=17).split()
+    return (largest or 1) / float(number), name.replace("us", "µs")
 
 
 def svg(plot: Plot) -> str:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from relaycancel.read_samples import read_raw, read_sigmf, sample_type
 from relaycancel.read_touchstone import SUFFIX, read_touchstone
 from relaycancel.synth.errors import InputError
 from relaycancel.synth.systems import Array
-from relaycancel.text import file_error, is_text
+from relaycancel.text import as_option, blaming, is_text
 
 MAX_SAMPLES = 1 << 19  # read from one signal; more would add time and no precision
 
@@ -34,17 +33,6 @@ class Recording:
     name: str
     values: Array
     sample_rate: float | None
-
-
-@contextmanager
-def blaming(file: str) -> Iterator[None]:
-    """Names the file in the errors that name none."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(error.reason, error.key, error.file or file) from None
-    except OSError as error:
-        raise file_error(Path(error.filename or file), error) from None
 
 
 def read_contents(path: Path, format: str | None = None, skip: int = 0) -> Contents:
@@ -134,13 +122,11 @@ def choose_pair(
 
 
 def _rate(files: Sequence[Contents], given: float | str | None) -> float | None:
-    try:
+    with as_option("--sample-rate"):
         stated = {contents.sample_rate for contents in files} - {None}
         rates = sorted(filter(None, stated)) if given is None else [units.frequency(given)]
         if rates and not 1e-9 <= rates[0] <= 1e12:
             raise InputError(f"must be from 1e-9 to 1e12 Hz, but is {rates[0]:g}")
-    except InputError as error:
-        raise InputError(error.reason, "--sample-rate") from None
     if rates and rates[-1] > rates[0] * (1 + 1e-6):
         found = " and ".join(units.spell(rate, "Hz") for rate in rates)
         raise InputError(f"the sample rates differ, {found}: resample one of the files")

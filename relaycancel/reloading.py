@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from relaycancel import wording
-from relaycancel.canceler import Canceler, SpecSource, core_timing, load_spec, naming, synthesise
+from relaycancel.canceler import Canceler, core_timing, synthesise
 from relaycancel.codegen.image import image
 from relaycancel.codegen.reload import requantise, requantise_filter
 from relaycancel.design_file import FILE, DesignFile
@@ -18,7 +18,9 @@ from relaycancel.firmware.generate import image_header
 from relaycancel.folder import check_folder, write_folder
 from relaycancel.progress import log
 from relaycancel.spec import Spec
+from relaycancel.spec_sources import SpecSource, load_spec
 from relaycancel.synth.errors import InputError
+from relaycancel.text import blaming
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def reload(
     check_folder(target)
     if (target / FILE).exists():
         raise InputError("holds a build: give the image a folder of its own", file=str(target))
-    with naming(new):
+    with blaming(new.file):
         ideal, found = synthesise(_for_the_core(new, built))
         log.info("Proving the new coefficients in the core's word lengths")
         if found is None:
@@ -87,14 +89,17 @@ def reload(
         f"{stem}.h": image_header(quantised.datapath, built.name),
         f"{stem}.json": design.text(),
     }
-    warnings = (*design.canceler.warnings, *write_folder(target, files))
+    warnings = (*design.canceler.warnings, *write_folder(target, files, keep_others=True))
     return Reload(words, target, tuple(files), warnings, design)
 
 
 def _for_the_core(new: Spec, built: DesignFile) -> Spec:
     """The new spec with what the hardware has fixed. It may not contradict any of that."""
     old, converters = built.canceler.spec, built.quantised.converters
-    new = replace(new, name=old.name, options=old.options, clock=new.clock or old.clock)
+    goals = replace(new.goals, recursive=old.goals.recursive)
+    new = replace(
+        new, name=old.name, goals=goals, options=old.options, clock=new.clock or old.clock
+    )
     pairs: dict[str, tuple[Any, Any]] = {
         "canceler": (old.station and old.station.canceler, new.station and new.station.canceler),
         "sample_rate": (old.sample_rate, new.sample_rate),

@@ -18,7 +18,7 @@ from relaycancel.codegen.datapath import ADC, DAC
 from relaycancel.comparison import LABELS, Comparison, compare, reach
 from relaycancel.design_file import DesignFile, coefficient_bits
 from relaycancel.progress import log
-from relaycancel.synth import signals
+from relaycancel.synth import signals, spelling
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.signals import MAX_SAMPLES
 from relaycancel.synth.stability import LARGEST_MARGIN
@@ -133,26 +133,31 @@ def _tiles(built: DesignFile) -> list[Tile]:
     core = Tile(
         "Multipliers", f"{built.core['multipliers']}", f"18 × 18, with a latency of {latency}"
     )
-    noise = Tile("Noise", f"{wording.number(built.noise)} LSB", "rms at the DAC")
+    noise = Tile("Noise", f"{spelling.number(built.noise)} LSB", "rms at the DAC")
     if not (station and loop and canceler.norm is not None and canceler.bound is not None):
         error = Tile(
             "Error",
-            f"{wording.upper(quantised.open_loop_error or 0)} LSB",
+            f"{spelling.upper(quantised.open_loop_error or 0)} LSB",
             "at most, for any input",
         )
         return [error, noise, core]
     level = wording.decibels(built.noise_level, station.peak)
     gain = wording.decibels(canceler.uncancelled_norm or 0, canceler.norm)
     baseline = "no output at all" if station.canceler == "feedback" else "no canceler"
+    caveat = wording.noise_caveat(canceler.spec)
     change = "Error lowered by" if gain >= 0 else "Error RAISED by"
-    margin = wording.margin(loop.margin) if loop.margin < LARGEST_MARGIN else "any"
+    margin = spelling.margin(loop.margin) if loop.margin < LARGEST_MARGIN else "any"
     return [
         Tile(
             "Error norm", f"{canceler.norm:.4g}", wording.above_bound(canceler.norm, canceler.bound)
         ),
         Tile(change, f"{abs(gain):.1f} dB", f"in the worst case, against {baseline}"),
         Tile("Stability margin", margin, "error of the path, at any frequency"),
-        Tile("Noise", f"{level:.1f} dB", f"rms at the DAC ({noise.value}), from the input's peak"),
+        Tile(
+            "Noise",
+            f"{level:.1f} dB",
+            f"rms at the DAC ({noise.value}), from the input's peak{caveat}",
+        ),
         core,
     ]
 

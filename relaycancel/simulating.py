@@ -13,17 +13,19 @@ from numpy.typing import ArrayLike
 
 from relaycancel import figures, plots, units, wording
 from relaycancel.building import fixed_point
-from relaycancel.canceler import Canceler, SpecSource, load_spec, synthesise
+from relaycancel.canceler import Canceler, synthesise
 from relaycancel.comparison import LABELS, Comparison, compare, reach
 from relaycancel.design_file import in_fixed_point
 from relaycancel.progress import log
 from relaycancel.recordings import read_recording
+from relaycancel.spec_sources import SpecSource, load_spec
 from relaycancel.synth import signals
 from relaycancel.synth.errors import InfeasibleError, InputError
 from relaycancel.synth.ofdm import ofdm
 from relaycancel.synth.signals import MAX_SAMPLES, Signal
 from relaycancel.synth.simulation import Waveforms
 from relaycancel.synth.station import Station
+from relaycancel.text import as_option
 
 SIGNALS = ("square", "ofdm", "noise")
 
@@ -69,6 +71,8 @@ class Simulation:
             ("Input", f"{signal.name}, {wording.count(signal.samples, 'sample')}, {level:.4g} rms")
         ]
         rows += [(LABELS[key].capitalize(), _describe(run)) for key, run in self.runs.items()]
+        if not all(run.exact or run.diverged for run in self.runs.values()):
+            rows.append(("Note", "the mesh smooths some steps, so the errors are approximate"))
         rows += [("Plots", str(self.plot))] if self.plot else []
         return wording.table(wording.heading(self.canceler.spec), rows)
 
@@ -144,10 +148,8 @@ def _recorded(
     sample_rate: float | str | None,
     format: str | None,
 ) -> Signal:
-    try:
+    with as_option("--sample-rate"):
         rate = None if sample_rate is None else units.frequency(sample_rate)
-    except InputError as error:
-        raise InputError(error.reason, "--sample-rate") from None
     file = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
     if file and not (
         Path(file).suffix or Path(file).exists() or Path(f"{file}.sigmf-meta").exists()

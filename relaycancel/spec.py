@@ -11,6 +11,7 @@ from typing import Any
 
 from relaycancel import units
 from relaycancel.codegen.options import Options
+from relaycancel.hdl.timing import Timing
 from relaycancel.spec_keys import Table, flag, one_of
 from relaycancel.spec_systems import read_filter, read_system, system_to_json
 from relaycancel.spec_text import override, read_toml
@@ -18,9 +19,6 @@ from relaycancel.synth.errors import InputError
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.station import SAME_INSTANT, Converters, Echo, Goals, Station
 from relaycancel.synth.systems import UNITY, System
-
-# With fewer clocks a sample, a pipelined multiply, sum and rounding cannot close a recursion.
-CLOCKS_FOR_RECURSION = 8
 
 _STATION_KEYS = ("canceler", "signal", "relay", "path")
 _bits = partial(units.count, unit_name="bit")
@@ -50,6 +48,8 @@ class Spec:
     def to_json(self) -> dict[str, Any]:
         """Plain data in SI units, from which `parse` makes an equal Spec."""
         design = asdict(self.goals) | asdict(self.options) | {"loss": self.goals.loss_ratio}
+        if self.goals.recursive == _has_time_for_poles(self.sample_rate, self.clock):
+            del design["recursive"]  # so that it still follows an override of the clock
         band = self.fit_band and list(self.fit_band)
         tables = {
             "name": self.name,
@@ -121,14 +121,13 @@ def _read(top: Table, name: str, file: str) -> Spec:
         reason = f"is {part}, but it is a part of relay.latency, which is only {whole}"
         raise InputError(reason, "converters.latency")
 
-    roomy = clock is None or clock >= CLOCKS_FOR_RECURSION * rate * (1 - 1e-9)
     return Spec(
         name=top.get("name", _name) or name,
         station=station,
         sample_rate=rate,
         iq=iq,
         converters=converters,
-        goals=_goals(design, recursive=roomy),
+        goals=_goals(design, recursive=_has_time_for_poles(rate, clock)),
         options=_options(design),
         filter=own_filter,
         clock=clock,
@@ -174,6 +173,12 @@ def _echo(entry: Any, where: str, time: Callable[[Any], float]) -> Echo:
         delay=table.require("delay", time, 'delay = "215 ns"'),
         **table.given(gain=units.gain, phase=units.angle, response=read_system),
     )
+
+
+def _has_time_for_poles(rate: float, clock: float | None) -> bool:
+    """Timing's rule is for the widest words. Most recursions close in eight clocks."""
+    timing = Timing(rate, clock)
+    return timing.allows_recursion or timing.interval == 8
 
 
 def _goals(design: Table, recursive: bool) -> Goals:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -61,6 +63,26 @@ def read_text(path: Path, limit: int) -> TextFile:
 def file_error(path: Path, error: OSError) -> InputError:
     """The operating system's complaint, as bad input."""
     return InputError((error.strerror or str(error)).lower(), file=str(path))
+
+
+@contextmanager
+def blaming(file: str) -> Iterator[None]:
+    """Names the file in the errors that name none."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.reason, error.key, error.file or file) from None
+    except OSError as error:
+        raise file_error(Path(error.filename or file), error) from None
+
+
+@contextmanager
+def as_option(key: str) -> Iterator[None]:
+    """Names the option in the errors from reading its value."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.reason, key) from None
 
 
 def is_text(head: bytes) -> bool:

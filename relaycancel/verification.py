@@ -12,12 +12,12 @@ from typing import Any, Literal
 from relaycancel import report, wording
 from relaycancel.benches import Rtl, check_c, check_hdl
 from relaycancel.building import Build, build
-from relaycancel.canceler import SpecSource
 from relaycancel.checks import NAMES, Check, stimuli_for, verdict
 from relaycancel.design_file import DesignFile
 from relaycancel.folder import write_folder
 from relaycancel.hdl.tools import SIMULATORS
 from relaycancel.progress import log
+from relaycancel.spec_sources import SpecSource
 from relaycancel.synth.errors import InputError
 from relaycancel.synth.signals import MAX_SAMPLES
 from relaycancel.text import file_error

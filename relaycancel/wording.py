@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from relaycancel.synth.spelling import margin, number, upper
 from relaycancel.synth.stability import LARGEST_MARGIN
 from relaycancel.units import spell
 
@@ -46,31 +47,6 @@ def heading(spec: Spec) -> str:
 def kind(spec: Spec) -> str:
     what = f"{spec.station.canceler} canceler" if spec.station else "filter"
     return f"{'I/Q' if spec.iq else 'real'} {what} at {spell(spec.sample_rate, 'Hz')}"
-
-
-def number(value: float) -> str:
-    """Three digits, as 1480 and not 1.48e+03."""
-    return f"{float(f'{value:.3g}'):g}"
-
-
-def upper(bound: float) -> str:
-    """Three digits of an upper bound, rounded up so that it stays one."""
-    step = _third_digit(bound)
-    return number(math.ceil(bound / step - 1e-6) * step)
-
-
-def margin(fraction: float) -> str:
-    """In per cent, rounded down so that it stays true."""
-    step = _third_digit(fraction)
-    return percent(math.floor(fraction / step + 1e-6) * step)
-
-
-def _third_digit(value: float) -> float:
-    return 10.0 ** (math.floor(math.log10(value)) - 2) if value > 0 else 1.0
-
-
-def percent(fraction: float) -> str:
-    return f"{number(100 * fraction)} %"
 
 
 def decibels(value: float, reference: float = 1.0) -> float:
@@ -119,7 +95,7 @@ def build_rows(built: DesignFile) -> list[Row]:
     if spec.station:
         level = -decibels(built.noise_level, spec.station.peak)
         noise += f", {abs(level):.1f} dB {'below' if level >= 0 else 'above'} signal.peak"
-    rows.append(("Noise", noise))
+    rows.append(("Noise", noise + noise_caveat(spec)))
     if spec.station is None:
         error = (
             f"within {upper(quantised.open_loop_error or 0)} LSB of floating point, for any input"
@@ -135,6 +111,12 @@ def build_rows(built: DesignFile) -> list[Row]:
         f"sums {max(node.accumulator for node in datapath.nodes)} bits"
     )
     return [*rows, ("Word lengths", words), ("Core", core(built))]
+
+
+def noise_caveat(spec: Spec) -> str:
+    """A feedforward relay sends the DAC's noise round again, which the budget leaves out."""
+    feedforward = spec.station is not None and spec.station.canceler == "feedforward"
+    return ", with the loop open" * feedforward
 
 
 def above_bound(norm: float, bound: float) -> str:

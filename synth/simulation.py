@@ -64,13 +64,14 @@ class Waveforms:
     def spectrum(self, waveform: Array) -> tuple[Array, Array]:
         """Hz from minus to plus the sample rate, and the two-sided power density there.
 
-        ``waveform`` is ``input``, ``output`` or ``error``. Both arrays are empty if it diverged.
+        ``waveform`` is ``input``, ``output`` or ``error``; or ``adc`` or ``dac``, which reach half
+        as far. Both arrays are empty if it diverged.
         """
         from scipy.signal import welch  # slow to import
 
         if not np.isfinite(waveform).all():
             return np.zeros(0), np.zeros(0)
-        points = len(self.time) // len(self.adc)
+        points = len(waveform) // len(self.adc)
         length = points * min(len(self.adc), max(64, min(len(self.adc) // 4, 1024)))
         hertz, density = welch(
             waveform,

@@ -137,3 +137,19 @@ def test_the_users_own_filter_gets_its_true_norm():
     result = relaycancel.design(paper("feedback", filter={"b": [1]}))
     assert result.norm == pytest.approx(0.3147, rel=1e-3)
     assert (result.method, result.limit) == ("given", "filter")
+
+
+def test_a_discrete_system_must_have_the_specs_rate():
+    given = signal.dlti([0.5], [1, -0.5], dt=1 / 48000)
+    assert relaycancel.design({"sample_rate": "48 kHz", "filter": given}).filter.poles == [0.5]
+    with pytest.raises(InputError, match="sampled at 48 kHz"):
+        relaycancel.design({"sample_rate": 1e6, "filter": given})
+
+
+def test_poles_are_allowed_wherever_a_sample_lasts_long_enough():
+    def recursive(rate, clock):
+        spec = relaycancel.load_spec({"sample_rate": rate, "filter": {"b": [1]}})
+        return relaycancel.load_spec(spec, [f"fpga.clock={clock}"]).goals.recursive
+
+    assert recursive(48e3, 48e3) and recursive(50e6, 400e6)
+    assert not recursive(50e6, 200e6)

@@ -6,7 +6,7 @@ from relaycancel import estimation
 def test_the_c_on_a_cpu(prebuilt, command):
     pytest.importorskip("unicorn")
     answer = command("estimate", prebuilt("paper_feedback"), "--cpu", "cortex-m4", "--json")
-    if answer.json.get("kind") == "tool":
+    if "was found" in answer.json.get("error", ""):
         pytest.skip(answer.json["error"])
     assert answer.status == 0
     # Three products need three instructions at least, and each takes two bytes or more.
@@ -33,3 +33,16 @@ def test_the_core_on_an_fpga(prebuilt, command):
     assert 20e6 < answer.json["fmax"] < 500e6
     assert answer.json["luts"] > 0
     assert answer.json["multipliers"] <= 3
+
+
+def test_an_unclocked_core_that_cannot_keep_up_warns(prebuilt, monkeypatch):
+    sizes = {"luts": 10, "flip_flops": 20, "multipliers": 1, "block_rams": 0}
+    routed = estimation.on_fpga.Estimate(family="ecp5", device="d", fmax=0.5, clock=None, **sizes)
+    monkeypatch.setattr(estimation.on_fpga, "estimate", lambda *_: routed)
+    assert "keep up" in estimation.estimate(prebuilt("paper_feedback"), fpga="ecp5").warnings[0]
+
+
+def test_c_with_no_block_function_has_a_summary():
+    fields = dict.fromkeys(estimation.on_cpu.Estimate.__dataclass_fields__, 1)
+    code = estimation.on_cpu.Estimate(**fields | {"block_instructions": None})
+    assert "blocks" not in estimation.Estimate(None, code, 1.0).summary()

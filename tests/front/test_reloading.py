@@ -6,10 +6,13 @@ from pathlib import Path
 import pytest
 
 import relaycancel
+from relaycancel import benches
 from relaycancel.codegen.analogue import AnaloguePlant
 from relaycancel.codegen.model import Model
 from relaycancel.codegen.plants import drive
+from relaycancel.codegen.vectors import vectors
 from relaycancel.design_file import DesignFile
+from relaycancel.hdl.jobs import Outcome
 from relaycancel.synth.signals import square
 
 CORE = ("paper_feedback", "design.reloadable=true")
@@ -70,9 +73,19 @@ def test_a_plain_filter_reloads(tmp_path):
     result = relaycancel.reload(tmp_path, spec, ["filter.b=[0.2, 0.6]"])
     assert result.canceler.filter.impulse_response(2) == pytest.approx([0.2, 0.6], abs=1e-4)
     assert "every proof holds" in result.summary()
+    relaycancel.build(spec | {"name": "other"}, tmp_path / "other")
+    relaycancel.reload(tmp_path / "other", spec, output=result.folder)
+    assert all((result.folder / name).exists() for name in result.files)
 
 
 @pytest.mark.slow
 def test_verify_exercises_the_reload_port(built):
-    result = relaycancel.verify(built(*CORE), only="hdl", samples=256)
-    assert {check.name: check.status for check in result.checks}["reload"] == "passed"
+    result = relaycancel.verify(built(*CORE), samples=256)
+    assert [check.status for check in result.checks if check.name == "reload"] == ["passed"] * 2
+
+
+def test_a_core_that_only_says_that_it_swapped_fails(prebuilt):
+    datapath = DesignFile.read(prebuilt(*CORE)).quantised.datapath
+    check = benches._reload(datapath, Outcome(vectors(datapath, 200), (1,), 1, {}, swapped=50))
+    assert check.status == "failed"
+    assert check.mismatch.sample >= 50

@@ -44,6 +44,7 @@ def test_the_report_is_whole_and_needs_no_other_file(prebuilt, name):
     assert {f"{data['norm']:.4g}", *(proof["statement"] for proof in data["proofs"])} <= {
         *page.words
     }
+    assert ("with the loop open" in text) == (name == "paper_feedforward")
     assert {"ideal", "fixed point"} <= {*page.words}
 
     ids = [attributes["id"] for _, attributes in page.tags if "id" in attributes]

@@ -10,13 +10,15 @@ import pytest
 from stations import CASES
 
 import relaycancel
-from relaycancel import checks
+from relaycancel import benches, checks
 from relaycancel.building import fixed_point
 from relaycancel.canceler import synthesise
 from relaycancel.codegen.model import Model
-from relaycancel.codegen.plants import drive
+from relaycancel.codegen.plants import Playback, drive
 from relaycancel.design_file import DesignFile
 from relaycancel.hdl.generate import generate
+from relaycancel.hdl.jobs import Outcome
+from relaycancel.hdl.simulator import Pace
 from relaycancel.hdl.timing import Timing
 from relaycancel.synth.filters import Filter
 
@@ -229,3 +231,21 @@ def test_the_loop_has_the_latency_that_is_measured_on_the_core(built, command):
     assert found["timing"]["status"] == "failed"
     assert found["square wave"]["mismatch"]["reference"] == "floating-point simulation"
     assert json.loads((folder / "design.json").read_text())["core"]["latency"] == 16
+
+
+def test_a_run_too_short_for_the_farthest_tap_is_refused(tmp_path):
+    relaycancel.build({"sample_rate": 1, "filter": {"b": [0] * 300 + [0.5]}}, tmp_path)
+    with pytest.raises(relaycancel.InputError, match="--samples: must be at least 364"):
+        relaycancel.verify(tmp_path, samples=100)
+
+
+def test_a_core_with_another_interval_or_wrong_flags_fails(prebuilt):
+    design = DesignFile.read(prebuilt("paper_feedback"))
+    assert benches._timing(Pace(design.core["latency"], 999), design, False).status == "failed"
+    datapath = design.quantised.datapath
+    for code, happened in ((1, False), (-32768, True)):
+        trace = drive(Model(datapath).step, Playback([code]))
+        for wrong in (None, "adc_clipped", "dac_saturated"):
+            flags = {name: happened != (name == wrong) for name in ("adc_clipped", "dac_saturated")}
+            check = benches._flags(datapath, {"run": Outcome(trace, (1,), 1, flags)})
+            assert check.status == ("failed" if wrong else "passed")
