@@ -239,7 +239,7 @@ class _Prover:
                     finding = "the loop rings for too long to bound its errors"
                     raise BrokenPromiseError("error", finding, USE_FEEDBACK) from None
         if brief.max_error and error > brief.max_error:
-            finding = f"the datapath found is within {upper(error)} LSB, over {brief.max_error:g}"
+            finding = f"no datapath was found that stays within {brief.max_error:g} LSB"
             raise BrokenPromiseError("error", finding)
         return Proof("error", statement, error, brief.max_error, "LSB"), open_loop, closed_loop
 

@@ -22,6 +22,7 @@ from relaycancel.synth.design import Design
 from relaycancel.synth.errors import InputError
 from relaycancel.synth.filters import Filter
 from relaycancel.synth.levels import full_scales
+from relaycancel.synth.spelling import upper
 from relaycancel.synth.station import MAX_DELAY, Converters, Goals
 from relaycancel.synth.sweep import peak_gain
 
@@ -182,9 +183,10 @@ def _cure(brief: Brief, iq: bool, name: str) -> str:
         return "It can be kept without design.reloadable."
     bits = "lower converters.adc_bits and converters.dac_bits"
     if name == "error":
-        for looser in ((brief.max_error or 1) * 8**step for step in range(1, 4)):
-            if _attempt(replace(brief, options=replace(options, max_error=looser)), iq):
-                return f"Raise design.max_error to {looser:g}, which can be kept, or {bits}."
+        for looser in ((brief.max_error or 1) * factor for factor in (1.5, 4, 32, 512)):
+            if kept := _attempt(replace(brief, options=replace(options, max_error=looser)), iq):
+                found = upper(kept.proof("error").value)
+                return f"Raise design.max_error to {looser:g}, which gives {found} LSB, or {bits}."
         return f"Raise converters.dac_full_scale, or {bits}."
     if brief.design and name in ("norm", "gain", "stability", "recovery"):
         if (gain := peak_gain(brief.ideal)) > _HIGH_GAIN:

@@ -144,6 +144,13 @@ def _fillings(
     raise failures[0] if failures else _MisfitError(f"its sections do not match {what}'s poles")
 
 
+def _runs(delays: list[int]) -> str:
+    """Such as "3 to 9, 20 to 25"."""
+    ordered = np.unique(delays)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" for run in runs if len(run)) or "no delay"
+
+
 def _filled(node: Node, stage: Stage) -> Node:
     wanted = {(term.source, term.delay): term.gain * 2.0**node.shift for term in stage.terms}
     if any(tap.source == ECHO for tap in node.taps):  # it reads the residual's two halves
@@ -155,7 +162,11 @@ def _filled(node: Node, stage: Stage) -> Node:
     lost = {key: abs(gain) for key, gain in wanted.items() if key not in held}
     if sum(lost.values()) > _LOST * sum(map(abs, wanted.values())):
         source, delay = max(lost, key=lambda key: lost[key])
-        raise _MisfitError(f"{node.name} has no tap on {source} at a delay of {delay}")
+        raise _MisfitError(
+            f"the new design needs a tap at a delay of {delay} samples, but its taps there are at "
+            f"{_runs([tap.delay for tap in node.taps if tap.source == source])}: an echo's delay "
+            "has moved too far, or its response has changed"
+        )
     for tap in node.taps:
         if not tap.bits:
             key = tap.source, tap.delay

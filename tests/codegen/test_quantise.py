@@ -128,7 +128,7 @@ def test_pinned_widths_are_used_and_not_passed(coefficient, signal_):
     [
         ({"coefficient_bits": 4}, r"promise [236] .* design.coefficient_bits: left free, coeff"),
         ({"signal_bits": 12}, r"promise 1 .* ADC's 16 bits.* design.signal_bits"),
-        ({"max_error": 0.3}, r"promise 4 .* over 0.3\. Raise design.max_error"),
+        ({"max_error": 0.3}, r"promise 4 .* within 0.3 LSB\. Raise design.max_error"),
     ],
 )
 def test_a_refusal_names_the_promise_and_the_cure(options, message):

@@ -75,7 +75,7 @@ def test_a_design_on_other_taps_is_fitted_to_the_cores():
     [
         ({"gain": 2.5}, "need 1.\\d+ times its full scales"),
         ({"gain": 30}, "needs \\d+ bits, and its register has"),
-        ({"samples": 6}, "has no tap on dac at a delay of 8"),
+        ({"samples": 6}, r"needs a tap at a delay of 8 samples, but its taps there are at 1 to \d"),
     ],
 )
 def test_too_large_a_change_is_refused_with_the_reason(drift, message):
