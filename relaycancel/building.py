@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,16 @@ from relaycancel.codegen.quantised import Quantised
 from relaycancel.design_file import FILE, DesignFile
 from relaycancel.firmware.generate import generate as generate_c
 from relaycancel.folder import check_folder, write_folder
+from relaycancel.hdl.architecture import choose
 from relaycancel.hdl.generate import generate as generate_hdl
 from relaycancel.hdl.timing import Timing
 from relaycancel.progress import log
 from relaycancel.spec_sources import SpecSource, load_spec
 from relaycancel.synth.design import Design
+from relaycancel.synth.errors import InfeasibleError
 from relaycancel.text import blaming
+
+_MANY_TAPS = 64
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ def build(spec: SpecSource, folder: str | os.PathLike[str], overrides: Sequence[
     check_folder(target)
     ideal, found = synthesise(checked)
     quantised = fixed_point(ideal, found)
+    ideal = replace(ideal, warnings=(*ideal.warnings, *_price_of_taps(ideal, found, quantised)))
     name = identifier(checked.name)
     log.info("Generating the C and the Verilog")
     with blaming(checked.file):
@@ -87,7 +92,7 @@ def build(spec: SpecSource, folder: str | os.PathLike[str], overrides: Sequence[
         **{f"firmware/{path}": content for path, content in firmware.items()},
         **{f"hdl/{path}": content for path, content in core.files.items()},
     }
-    warnings = write_folder(target, files)
+    warnings = [*_stale_images(target, text), *write_folder(target, files)]
     return Build(target, tuple(files), (*stored.canceler.warnings, *warnings), stored)
 
 
@@ -100,3 +105,33 @@ def fixed_point(ideal: Canceler, found: Design | None) -> Quantised:
             return quantise(found, spec.converters, spec.goals, spec.options)
         recursive = spec.goals.recursive
         return quantise_filter(ideal.filter, spec.converters, spec.iq, spec.options, recursive)
+
+
+def _price_of_taps(ideal: Canceler, found: Design | None, quantised: Quantised) -> list[str]:
+    """A warning where many taps stand in for a few poles, because the clock is tight."""
+    spec, taps = ideal.spec, sum(len(node.taps) for node in quantised.datapath.nodes)
+    if spec.goals.recursive or taps <= _MANY_TAPS:
+        return []
+    allowed = replace(spec, goals=replace(spec.goals, recursive=True))
+    try:
+        datapath = fixed_point(replace(ideal, spec=allowed), found).datapath
+    except InfeasibleError:
+        return []
+    if 4 * sum(len(node.taps) for node in datapath.nodes) > taps:
+        return []
+    cause = f"Poles were replaced by {taps:,} taps, since design.recursive is false for this build."
+    try:
+        multipliers = choose(datapath, core_timing(spec)).schedule.multipliers
+    except InfeasibleError as error:
+        return [f"{cause} With poles, {error}."]
+    return [
+        f"{cause} With design.recursive = true the core fits too, on "
+        f"{wording.count(multipliers, 'multiplier')}: check its clock with `relaycancel estimate`."
+    ]
+
+
+def _stale_images(target: Path, text: str) -> list[str]:
+    images = sorted(path.name for path in (target / "reload").glob("*_image.bin"))
+    if not images or ((target / FILE).is_file() and (target / FILE).read_bytes() == text.encode()):
+        return []
+    return [f"reload/{images[0]} was made for an earlier build: run `relaycancel reload` again."]

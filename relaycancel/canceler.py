@@ -120,6 +120,11 @@ def synthesise(spec: Spec) -> tuple[Canceler, Design | None]:
     """The design as the user sees it, and as the quantiser takes it (None for a plain filter)."""
     if spec.station is None:
         assert spec.filter is not None
+        for key in ("taps", "max_gain", "path_tolerance"):
+            if getattr(spec.goals, key):
+                raise InputError(
+                    "needs a station, and this is a plain filter", f"design.{key}", spec.file
+                )
         return Canceler(spec, spec.filter), None
     station, warnings = _on_the_clock(spec, spec.station)
     with blaming(spec.file):

@@ -28,6 +28,7 @@ from relaycancel.synth.station import Station
 from relaycancel.text import as_option
 
 SIGNALS = ("square", "ofdm", "noise")
+_FEWEST_SAMPLES = 16
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,8 @@ def simulate(
         plots.check_suffix(plot)
     if seed < 0:
         raise InputError(f"must not be negative, but is {seed}", "--seed")
+    if samples is not None and samples < _FEWEST_SAMPLES:
+        raise InputError(f"must be at least {_FEWEST_SAMPLES}, but is {samples}", "--samples")
     named = signal if isinstance(signal, str) and signal in SIGNALS else None
     recorded = None
     if named is None:

@@ -82,7 +82,10 @@ def read_filter(value: Any) -> Filter:
     if not any(all(any(s.b) for s in branch.sections) for branch in branches):
         raise InputError("is zero at every frequency", table.key(forms[0]))
     if (radius := np.abs(result.poles).max(initial=0)) >= 1 - 1e-9:
-        raise InputError(f"must be stable, but has a pole at |z| = {radius:.6g}", poles_key)
+        hint = "for a feedback canceler, give Q and not K"
+        raise InputError(
+            f"must be stable, but has a pole at |z| = {radius:.6g} ({hint})", poles_key
+        )
     return result
 
 

@@ -88,7 +88,8 @@ def build_rows(built: DesignFile) -> list[Row]:
     """The fixed-point design's figures, its word lengths, and the core."""
     quantised, spec = built.quantised, built.canceler.spec
     datapath, converters = quantised.datapath, quantised.converters
-    rows = design_rows(built.canceler)
+    *rows, (label, counts) = design_rows(built.canceler)
+    rows.append((label, f"{counts}, as quantised"))
     if quantised.model:
         rows.append(("Path model", size(quantised.model)))
     noise = f"{number(built.noise)} LSB rms at the DAC"

@@ -271,6 +271,7 @@ def test_a_bad_option_is_refused_by_its_key(keys):
         Options(**keys)
 
 
+@pytest.mark.slow
 def test_an_error_that_cannot_be_kept_comes_with_one_that_can():
     filter = Filter.from_sos(signal.butter(4, 20, "high", fs=48000, output="sos"))
     converters = Converters(24, 24)

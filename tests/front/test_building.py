@@ -120,3 +120,31 @@ def test_a_stored_design_of_format_1_still_verifies(tmp_path):
         (tmp_path / "firmware" / name).write_text(files[name])
     assert relaycancel.verify(tmp_path, only="c", samples=256).ok
     assert json.loads((STORED / "design.json").read_text()).keys() <= stored.to_json().keys()
+
+
+ONE_POLE = {"sample_rate": "100 MHz", "filter": {"b": [0.05], "a": [1, -0.95]}}
+
+
+def test_a_pole_that_became_many_taps_is_pointed_out(tmp_path):
+    spec = ONE_POLE | {"fpga": {"clock": "400 MHz"}}
+    (warning,) = relaycancel.build(spec, tmp_path).warnings
+    assert "With design.recursive = true the core fits too, on 1 multiplier" in warning
+    assert not relaycancel.build(spec, tmp_path, ["design.recursive=true"]).warnings
+
+
+@pytest.mark.parametrize("override", ["taps=1", "max_gain=0.1", "path_tolerance=0.1"])
+def test_a_plain_filter_does_not_ignore_a_constraint(override):
+    with pytest.raises(relaycancel.InputError, match="needs a station") as caught:
+        relaycancel.design(ONE_POLE, [f"design.{override}"])
+    assert caught.value.key == f"design.{override.split('=')[0]}"
+
+
+def test_an_image_for_an_earlier_build_is_pointed_out(tmp_path):
+    reloadable = ["design.reloadable=true"]
+    relaycancel.build(ONE_POLE, tmp_path, reloadable)
+    relaycancel.reload(tmp_path, ONE_POLE)
+    assert not relaycancel.build(ONE_POLE, tmp_path, reloadable).warnings
+    (warning,) = relaycancel.build(
+        ONE_POLE, tmp_path, [*reloadable, "converters.adc_bits=12"]
+    ).warnings
+    assert "was made for an earlier build" in warning

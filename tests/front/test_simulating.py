@@ -57,6 +57,7 @@ def test_the_ideal_run_survives_a_design_that_cannot_be_quantised(example):
         (["--signal", "sqare"], "--signal"),
         (["--signal", "absent.npy"], "absent.npy"),
         (["--samples", 0], "--samples"),
+        (["--samples", 1], "--samples"),
         (["--period", "nan"], "--period"),
         (["--seed", -1], "--seed"),
         (["--plot", "station.toml"], "station.toml"),

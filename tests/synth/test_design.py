@@ -98,7 +98,7 @@ def test_random_stations_are_within_the_loss(seed):
     assert_optimal(result)
 
 
-@pytest.mark.parametrize("seed", [13, 18, 27])
+@pytest.mark.parametrize("seed", [13, pytest.param(18, marks=pytest.mark.slow), 27])
 def test_the_bound_is_tight_where_causality_binds(seed):
     station = random_station(seed)
     result = design(station, Goals(loss=0.003))
@@ -277,6 +277,7 @@ def test_the_papers_60_db_relay_is_unstable_under_feedforward():
     assert not design(paper("feedforward", gain=1000)).stability.stable
 
 
+@pytest.mark.slow
 def test_a_loop_that_only_the_filter_upsets_gets_a_cure_that_works():
     station = random_station(18)
     result = design(station)
