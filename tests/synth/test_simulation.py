@@ -214,5 +214,5 @@ def test_refuses_what_does_not_fit_the_station():
         simulate(station, square(station, 8), Q, Converters())
     with pytest.raises(InputError, match="need iq = true"):
         simulate(station, square(station, 8), Filter.from_taps({0: 1j}))
-    with pytest.raises(InputError, match="need iq = true"):
+    with pytest.raises(InputError, match="not I/Q"):
         simulate(station, square(case("measured_iq"), 8), Q)
