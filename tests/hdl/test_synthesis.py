@@ -7,6 +7,7 @@ import subprocess
 import pytest
 from cores import write
 from datapaths import HAND_MADE, node, sized
+from fixed_point import quantised
 
 from relaycancel.codegen.datapath import ADC, DAC
 from relaycancel.hdl import yowasp
@@ -73,11 +74,14 @@ def test_an_unknown_family_and_a_missing_tool(monkeypatch):
         ("feedback", Timing(10e6, 30e6, 6)),
         ("far_iq", Timing(50e6, 100e6)),
         ("line", Timing(1e7, 1e7)),
+        ("paper_feedback", Timing(1.0, None)),
+        ("wideband_iq", Timing(122.88e6, 122.88e6, 16)),
     ],
 )
 def test_the_netlist_passes_the_same_vectors(tmp_path, tools, name, timing):
     """For the iCE40, since Yosys has models of its multipliers and RAMs, and not of the ECP5's."""
-    write(tmp_path, {**HAND_MADE, "line": LINE}[name], timing)
+    made = {**HAND_MADE, "line": LINE}
+    write(tmp_path, made[name] if name in made else quantised(name).datapath, timing)
     script = "read_verilog relay.v; synth_ice40 -dsp -top relay; splitnets; write_verilog gates.v"
     yowasp.yosys(script, tmp_path)
     gates = (tmp_path / "gates.v").read_text()
