@@ -82,10 +82,9 @@ def _finish(
         fit = MeanSquare(system, grid, noise).lowered(fit, region)
         filter = to_filter(fit.atoms, fit.coefficients)
         places, heights = system.peaks(filter)
-        missed = [places[heights > gamma]] * int(
-            heights.max() > gamma * goals.loss_ratio**_FOR_THE_GRID
-        )
-        missed += _over_the_caps(search, filter, grid)
+        missed = _over_the_caps(search, filter, grid)
+        if heights.max() > gamma * goals.loss_ratio**_FOR_THE_GRID:
+            missed.append(places[heights > gamma])
         if not missed:
             break
         # Peaks move a little with each solution, so their surroundings are added too.
