@@ -1,10 +1,8 @@
 """Our canceler beside a conventional one of the same size: the table in docs/simulation.md."""
 
-from importlib.resources import files
-
 import numpy as np
+from cases import CASES, example
 
-from relaycancel.spec import load
 from relaycancel.synth.conventional import conventional
 from relaycancel.synth.design import design
 from relaycancel.synth.filters import Filter
@@ -15,16 +13,6 @@ from relaycancel.synth.simulation import converter_pair, simulate
 from relaycancel.synth.stability import stability
 from relaycancel.synth.station import Converters, Station
 
-CASES = (
-    "paper_feedforward",
-    "long_delay",
-    "wideband_iq",
-    "paper_feedback",
-    "fractional_delay",
-    "third_order_path",
-    "measured_iq",
-    "narrowband_dsp",
-)
 SEEDS = range(4)
 
 
@@ -57,7 +45,7 @@ def main() -> None:
     print("| Case | Multipliers | Worst-case error | OFDM error, dB | MER, dB | Peak gain |")
     print("|---|---|---|---|---|---|")
     for name in CASES:
-        spec = load(str(files("relaycancel") / "examples" / f"{name}.toml"))
+        spec = example(name)
         ours = design(spec.station, spec.goals, spec.converters)
         station = ours.station
         both = figures(station, ours.filter), figures(station, rival(station, ours.filter))

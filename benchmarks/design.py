@@ -6,30 +6,13 @@ import tracemalloc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from cases import CASES, example
 
-from relaycancel.spec import Spec, load
 from relaycancel.synth.design import design
 from relaycancel.synth.station import Echo, Goals, Station
-
-EXAMPLES = files("relaycancel") / "examples"
-CASES = (
-    "paper_feedforward",
-    "long_delay",
-    "wideband_iq",
-    "paper_feedback",
-    "fractional_delay",
-    "third_order_path",
-    "measured_iq",
-    "narrowband_dsp",
-)
-
-
-def example(name: str) -> Spec:
-    return load(str(EXAMPLES / f"{name}.toml"))
 
 
 def seconds(job: Callable[[], Any], repeats: int = 3) -> float:

@@ -106,8 +106,8 @@ def _read(top: Table, name: str, file: str) -> Spec:
     time = partial(units.time, sample_rate=rate, clock=clock)
 
     own_filter = top.get("filter", read_filter)
-    if own_filter and not own_filter.is_real and not iq:
-        raise InputError("has complex coefficients, which need iq = true", "filter")
+    if own_filter:
+        own_filter.check_real(iq)
     station = None
     if own_filter is None or any(key in top for key in _STATION_KEYS):
         station = _station(top, signal, relay, rate, iq, time)

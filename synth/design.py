@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from relaycancel.synth.aliases import aliases_of
 from relaycancel.synth.bound import lower_bound
@@ -25,7 +25,6 @@ from relaycancel.synth.sweep import peak_gain
 _THIN_MARGIN = 0.01
 _HUGE_GAIN = 1000
 _CREST_FACTOR = 4  # of a typical input, such as OFDM
-_THREADS = ThreadpoolController()
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def design(
     goals = goals or Goals()
     _check(station, goals)
     # The matrices are small, so threads only slow them, and would make results machine-dependent.
-    with _THREADS.limit(limits=1):
+    with threadpool_limits(1):
         best = None
         if station.delay == "auto":
             station, best = shortest_delay(station, goals)

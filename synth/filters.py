@@ -35,9 +35,6 @@ class Section:
             values = part if part.imag.any() else part.real
             object.__setattr__(self, name, tuple(values.tolist()))
 
-    def response(self, theta: Array) -> Array:
-        return polynomial_response(self.b, theta) / polynomial_response(self.a, theta)
-
 
 @dataclass(frozen=True)
 class Branch:
